@@ -1,0 +1,1 @@
+"""Helpers with no finite element content: input checks, files, memory and tables."""

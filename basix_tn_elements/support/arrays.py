@@ -1,0 +1,96 @@
+"""Array types, and the checks that turn a caller's input into arrays."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+
+def frozen(array: Array) -> Array:
+    """Mark an array of our own as read-only and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def chunks(count: int, item_size: int, budget: int = 2**16) -> Iterator[slice]:
+    """Cut ``range(count)`` into slices of about ``budget`` numbers, to keep work in the cache."""
+    step = max(1, budget // max(1, item_size))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def as_integer(value: Any, name: str, low: int, high: int | None = None) -> int:
+    """Return ``value`` as an ``int`` within ``[low, high]``."""
+    # Not a TypeError: DOLFINx swallows those when it creates an element.
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise ValueError(f"{name} must be an integer, not {value!r}")
+    if value < low or (high is not None and value > high):
+        allowed = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {allowed}, not {value}")
+    return int(value)
+
+
+def as_numbers(value: Any, name: str, *, real: bool = False) -> Array:
+    """Return ``value`` as a finite float64 or complex128 array, which may share its memory."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array; its rows differ in size") from None
+    if array.dtype.kind not in ("biuf" if real else "biufc"):
+        kind = "real numbers" if real else "numbers"
+        found = array.dtype if array.ndim else type(value).__name__
+        raise ValueError(f"{name} must hold {kind}, not {found}")
+    array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+    if not np.isfinite(array).all():
+        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        index = str(list(where)) if where else ""
+        raise ValueError(f"{name}{index} is {array[where]}; every value must be finite")
+    return array
+
+
+def as_indices(value: Any, name: str) -> Array:
+    """Return ``value`` as int64. Whole numbers stored as floats, as by ``loadtxt``, pass."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        return value.astype(np.int64, copy=False)
+    array = as_numbers(value, name, real=True)
+    if np.asarray(value).dtype.kind == "b":
+        raise ValueError(f"{name} must hold indices, not a mask; use numpy.flatnonzero")
+    broken = (array != np.round(array)) | (np.abs(array) > 2**53)
+    if broken.any():
+        raise ValueError(f"{name} must hold integers, but holds {array[broken][0]}")
+    return array.astype(np.int64)
+
+
+def as_points(points: Any, dim: int) -> Array:
+    """Return points as an ``(n, dim)`` array; one point may be given as ``(dim,)``."""
+    array = as_numbers(points, "points", real=True)
+    if array.shape in ((0,), (dim,)) or (dim == 1 and array.ndim <= 1):
+        return array.reshape(-1, dim)
+    if array.ndim != 2 or array.shape[1] != dim:
+        mend = "; pass the transpose" if array.ndim == 2 and len(array) == dim else ""
+        raise ValueError(f"points must have shape (n, {dim}), not {array.shape}{mend}")
+    return array
+
+
+def unique_rows(rows: Array) -> tuple[Array, Array]:
+    """Group equal rows of non-negative integers, many times faster than ``unique(axis=0)``.
+
+    Returns:
+        The index of one row of each group, with the groups in lexicographic order, and the
+        group of every row.
+    """
+    base = int(rows.max(initial=0)) + 1
+    keys, bound = rows[:, 0].astype(np.int64), base
+    for column in rows.T[1:]:
+        if bound * base >= 2**63:
+            keys, bound = np.unique(keys, return_inverse=True)[1], len(keys)
+        keys, bound = keys * base + column, bound * base
+    order = np.argsort(keys)
+    opens = np.diff(keys[order], prepend=-1) != 0
+    groups = np.empty(len(keys), dtype=np.int64)
+    groups[order] = np.cumsum(opens) - 1
+    return order[opens], groups
