@@ -1,0 +1,1 @@
+"""The elements as Basix and UFL objects: definition, registration, comparison and export."""

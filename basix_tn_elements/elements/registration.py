@@ -1,0 +1,102 @@
+"""Our elements under ``basix.ufl.element``, which is where DOLFINx looks up a family name."""
+
+import functools
+import inspect
+import warnings
+from typing import Any
+
+import basix
+
+from basix_tn_elements.core.lagrange import MAX_DEGREE
+from basix_tn_elements.elements import arguments
+from basix_tn_elements.elements.creation import element
+from basix_tn_elements.elements.definition import MAX_FLOAT32_DEGREE
+
+_BROKEN = "Discontinuous "
+
+
+class _Hook:
+    """Stands in for ``basix.ufl.element``, since Basix has no registry."""
+
+    current: "_Hook | None" = None
+
+    def __init__(self, original: Any) -> None:
+        functools.update_wrapper(self, original)
+        self.original = original
+        self.replace = False
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # A reference that outlives unregister(), as from "from basix.ufl import element", is inert.
+        ours = None
+        if (current := _Hook.current) is not None:
+            given = inspect.signature(self.original).bind(*args, **kwargs).arguments
+            ours = _resolve(given, current.replace)
+        return self.original(*args, **kwargs) if ours is None else ours
+
+
+def register(*, replace: bool = False) -> None:
+    """Make ``basix.ufl.element`` and DOLFINx accept names such as "TN-BDM" and "TN-N2curl".
+
+    Args:
+        replace: Also turn Basix's own names and enums for BDM and N2E on triangles and tetrahedra
+            into our elements, with the moment interpolant, so that a script gives the same fields.
+            The latest call decides.
+    """
+    import basix.ufl
+
+    if _Hook.current is None:
+        _Hook.current = basix.ufl.element = _Hook(basix.ufl.element)
+    _Hook.current.replace = bool(replace)
+
+
+def unregister() -> None:
+    """Undo `register`. Elements that were already created keep working."""
+    hook, _Hook.current = _Hook.current, None
+    if hook is not None and basix.ufl.element is hook:
+        basix.ufl.element = hook.original
+
+
+def _resolve(given: dict[str, Any], replace: bool) -> Any:
+    """Return our element for the arguments of ``basix.ufl.element``, or None if it is not ours."""
+    family, discontinuous = given["family"], given.get("discontinuous", False)
+    if isinstance(family, str) and family.startswith(_BROKEN):
+        family, discontinuous = family.removeprefix(_BROKEN), True
+    variant = given.get("lagrange_variant", "unset")
+    if isinstance(family, str) and family.lower().startswith(arguments.PREFIX):
+        interpolation = "point"
+    elif replace and _is_replaceable(family, given):
+        interpolation = "moment"
+        # A built-in's variant picks its moment basis, and does not change the space.
+        if getattr(variant, "name", None) not in arguments.VARIANTS:
+            variant = "unset"
+    else:
+        return None
+    ours = element(
+        family,
+        given["cell"],
+        given["degree"],
+        lagrange_variant=variant,
+        interpolation=interpolation,
+        discontinuous=discontinuous,
+        dtype=arguments.as_dtype(given.get("dtype")),
+    )
+    shape = given.get("shape")
+    if shape is not None and tuple(shape) != ours.reference_value_shape:
+        raise ValueError(f"{family} has shape {ours.reference_value_shape}; leave shape out")
+    for name in ("symmetry", "dof_ordering"):
+        if given.get(name) is not None:
+            raise ValueError(f"{family} takes no {name}; leave it out")
+    return ours
+
+
+def _is_replaceable(family: Any, given: dict[str, Any]) -> bool:
+    cell = arguments.cell_name(given["cell"])
+    if cell not in ("triangle", "tetrahedron") or arguments.find_family(family) is None:
+        return False
+    if isinstance(family, str):
+        basix.finite_element.string_to_family(family, cell)  # a misspelling stays Basix's error
+    single = arguments.as_dtype(given.get("dtype")).itemsize == 4
+    limit = MAX_FLOAT32_DEGREE if single else MAX_DEGREE[arguments.CELL_DIMS[cell]]
+    if given["degree"] > limit:
+        warnings.warn(f"t-n elements end at degree {limit}; keeping Basix's own", stacklevel=4)
+    return bool(given["degree"] <= limit)
