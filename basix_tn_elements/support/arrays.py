@@ -94,3 +94,10 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
     groups = np.empty(len(keys), dtype=np.int64)
     groups[order] = np.cumsum(opens) - 1
     return order[opens], groups
+
+
+def sum_by_index(indices: Array, values: Array, size: int) -> Array:
+    """Return ``out[i] = Σ values[indices == i]``, for real or complex values."""
+    out = np.zeros(size, dtype=values.dtype)
+    np.add.at(out, indices.ravel(), values.ravel())
+    return out

@@ -55,6 +55,11 @@ def _splat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, WIDTH), None))
 
 
+def _call(builder: Any, name: str, result: Any, inputs: list[Any]) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in inputs])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), inputs)
+
+
 @intrinsic
 def at(_: Any, array: Any, index: Any) -> Any:
     """Read one number."""
@@ -73,6 +78,33 @@ def load(_: Any, array: Any, index: Any) -> Any:
         return builder.load(_vector_address(context, builder, signature.args, args), align=8)
 
     return _LANES(array, index), generate
+
+
+@intrinsic
+def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """Read at most ``count`` numbers, touch no memory past them, and fill up with zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        limit = _splat(builder, context.cast(builder, args[2], count, types.int64))
+        mask = builder.icmp_signed("<", ir.Constant(limit.type, list(range(WIDTH))), limit)
+        address = _vector_address(context, builder, signature.args, args)
+        inputs = [address, _INT(8), mask, ir.Constant(_VECTOR, None)]
+        return _call(builder, "llvm.masked.load.v4f64.p0v4f64", _VECTOR, inputs)
+
+    return _LANES(array, index, count), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start loading an entry into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(
+            _address(context, builder, signature.args, args), cgutils.voidptr_t
+        )
+        _call(builder, "llvm.prefetch.p0i8", ir.VoidType(), [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.void(array, index), generate
 
 
 @intrinsic

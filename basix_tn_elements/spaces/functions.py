@@ -1,0 +1,70 @@
+"""Callers' functions of position, which take ``x`` of shape (gdim, n) as in DOLFINx."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from basix_tn_elements.support.arrays import Array, as_numbers
+
+
+def call(function: Any, x: Array, shape: tuple[int, ...], name: str) -> Array:
+    """Evaluate a function, or repeat a constant, as a finite array of shape (*shape, n)."""
+    return fit(evaluate(function, x, name), x, shape, name)
+
+
+def evaluate(function: Any, x: Array, name: str) -> Array:
+    """Return the values with the points on the last axis, which a constant has of length 1."""
+    if not callable(function):
+        return as_numbers(function, name)[..., None]
+    # A copy, since the function may write to its argument.
+    values = np.asarray(_stack(function(x.copy()), x.shape[1], name))
+    if values.dtype.kind in "fc" and values.shape[-1:] == x.shape[1:]:
+        finite = np.isfinite(values)
+        if not finite.all():
+            point = x[:, np.argmin(finite.reshape(-1, x.shape[1]).all(axis=0))]
+            raise ValueError(f"{name} is not finite (NaN or infinite) at {point.tolist()}")
+    return np.atleast_1d(as_numbers(values, f"the result of {name}"))
+
+
+def fit(values: Array, x: Array, shape: tuple[int, ...], name: str) -> Array:
+    """Check values from `evaluate`, and give them the shape (*shape, n)."""
+    n, size = x.shape[1], prod(shape)
+    if values.shape == (1,) and (size == 1 or values[0] == 0):
+        return np.broadcast_to(values, (*shape, n))
+    if values.shape[:-1] in (shape, (size,), () if size == 1 else shape) and values.shape[-1] in (
+        1,
+        n,
+    ):
+        return np.broadcast_to(values.reshape(*shape, values.shape[-1]), (*shape, n))
+    expected = shape if size > 1 else ()
+    if values.shape[-1] == 1 != n:
+        raise ValueError(f"{name} must have shape {expected} at a point, not {values.shape[:-1]}")
+    mend = "; the points go on the last axis" if values.shape[0] == n and values.ndim > 1 else ""
+    raise ValueError(
+        f"{name} must map x of shape {x.shape} to shape {(*expected, n)}, not {values.shape}{mend}"
+    )
+
+
+def _stack(value: Any, n: int, name: str) -> Any:
+    """Turn nested lists that mix arrays and numbers, as in ``(x[1], 0)``, into one array."""
+    if not isinstance(value, list | tuple) or (len(value) == n > 8 and np.ndim(value[0]) == 0):
+        return value
+    items = [np.atleast_1d(_stack(item, n, name)) for item in value]
+    try:
+        return np.stack(np.broadcast_arrays(*items))
+    except ValueError:
+        raise ValueError(f"the components that {name} returns differ in shape") from None
+
+
+def select(where: Any, x: Array) -> Array:
+    """Evaluate a predicate such as ``lambda x: np.isclose(x[0], 0)``."""
+    if not callable(where):
+        raise TypeError("where must be a function from points (gdim, n) to n booleans")
+    chosen = np.asarray(where(x))
+    if chosen.dtype != bool or chosen.shape not in ((), x.shape[1:]):
+        raise ValueError(
+            f"where must return booleans of shape {x.shape[1:]}, "
+            f"not {chosen.dtype} of shape {chosen.shape}"
+        )
+    return np.broadcast_to(chosen, x.shape[1:])
