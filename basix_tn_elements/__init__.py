@@ -1,13 +1,90 @@
 """Nodal BDM and second-kind Nédélec elements for Basix, from tangential-normal frames.
 
 The method is that of Chen, Chen, Huang and Wei, "Geometric Decomposition and Efficient
-Implementation of High Order Face and Edge Elements".
+Implementation of High Order Face and Edge Elements". docs/api.md lists the public names; all
+others may change.
 """
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from basix_tn_elements import core
 from basix_tn_elements.elements.comparison import Comparison, change_of_basis, compare
 from basix_tn_elements.elements.creation import create_element, element
 from basix_tn_elements.elements.definition import ElementDefinition, define
 from basix_tn_elements.elements.registration import register, unregister
+from basix_tn_elements.spaces.mesh import Mesh
+from basix_tn_elements.spaces.space import Space
+from basix_tn_elements.spaces.vtu import write_vtu
+
+if TYPE_CHECKING:
+    from basix_tn_elements.operators.action import operator
+    from basix_tn_elements.operators.assembler import Assembler, assemble
+    from basix_tn_elements.operators.divergence import divergence_matrix
+    from basix_tn_elements.operators.functionals import boundary_flux, l2_error, load_vector
+    from basix_tn_elements.operators.point_blocks import lumped_mass, mass_preconditioner
+    from basix_tn_elements.problems.convergence import Study, convergence_study
+    from basix_tn_elements.problems.leapfrog import Leapfrog
+    from basix_tn_elements.problems.maxwell import solve_maxwell
+    from basix_tn_elements.problems.multipoint import solve_multipoint_darcy
+    from basix_tn_elements.problems.poisson import solve_mixed_poisson
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Assembler",
+    "Comparison",
+    "ElementDefinition",
+    "Leapfrog",
+    "Mesh",
+    "Space",
+    "Study",
+    "assemble",
+    "boundary_flux",
+    "change_of_basis",
+    "compare",
+    "convergence_study",
+    "core",
+    "create_element",
+    "define",
+    "divergence_matrix",
+    "element",
+    "l2_error",
+    "load_vector",
+    "lumped_mass",
+    "mass_preconditioner",
+    "operator",
+    "register",
+    "solve_maxwell",
+    "solve_mixed_poisson",
+    "solve_multipoint_darcy",
+    "unregister",
+    "write_vtu",
+]
+
+# These load SciPy and Numba, which someone who only wants an element should not wait for.
+_LATE = {
+    "operators.action": ("operator",),
+    "operators.assembler": ("Assembler", "assemble"),
+    "operators.divergence": ("divergence_matrix",),
+    "operators.functionals": ("boundary_flux", "l2_error", "load_vector"),
+    "operators.point_blocks": ("lumped_mass", "mass_preconditioner"),
+    "problems.convergence": ("Study", "convergence_study"),
+    "problems.leapfrog": ("Leapfrog",),
+    "problems.maxwell": ("solve_maxwell",),
+    "problems.multipoint": ("solve_multipoint_darcy",),
+    "problems.poisson": ("solve_mixed_poisson",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in ("fenicsx", "plot"):
+            return importlib.import_module(f"{__name__}.{name}")
+        for module, names in _LATE.items():
+            if name in names:
+                return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Matrices, matrix-free operators and integrals, each written once against a space's arrays."""

@@ -1,0 +1,122 @@
+"""The matrix-free operator: frames, then scalar matrix products over many cells, then frames."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from basix_tn_elements.operators import threads
+from basix_tn_elements.operators.terms import Term, mass_term, stiffness_term
+from basix_tn_elements.spaces.space import Space, as_space
+from basix_tn_elements.support.arrays import Array, as_numbers, chunks, sum_by_index
+
+
+class Stage(NamedTuple):
+    """One term on some cells, as ``tableᵀ weights table`` on Cartesian nodal values.
+
+    Attributes:
+        cells: The cells.
+        table: ``∂_p φ_α`` at samples, (npoints, P, nsamples). The samples are orthonormal modes
+            or, for a coefficient that varies inside cells, quadrature points.
+        operator: ``B``, (ncells, size, value_size × P).
+        weights: The coefficient times the measure, (ncells, s, s, nsamples or 1).
+    """
+
+    cells: Any
+    table: Array
+    operator: Array
+    weights: Array
+
+
+def stages(term: Term, quadrature_degree: int | None) -> list[Stage]:
+    """Cut a term into stages that fit in the cache and share no cell."""
+    V, factor = term.space, term.expansion.factor
+
+    def stage(cells: Any, table: Array, values: Array) -> Stage:
+        operator = V._operator(term.derivative, cells).swapaxes(2, 3)
+        weights = values * V.mesh.cell_volumes[cells, None, None, None]
+        return Stage(cells, table, operator.reshape(*operator.shape[:2], -1), weights)
+
+    if term.function is None:
+        parts = chunks(0 if term.vanishes else V._owned_cells, V._duals[:1].size, 2**15)
+        return [stage(part, factor, term.on(part)[..., None]) for part in parts]
+    result = []
+    for cells, modes, values in term.samples(quadrature_degree):
+        table = factor @ modes
+        for part in chunks(len(cells), V.value_size * table[0].size, 2**15):
+            result.append(stage(cells[part], table, np.moveaxis(values[:, :, part], 2, 0)))
+    return result
+
+
+def point_matrices(V: Space, stage: Stage) -> Array:
+    """Return the entries between basis functions at the same point, (ncells, npoints, v, v)."""
+    _, table, operator, weights = stage
+    if weights.shape[-1] == 1:
+        squares = np.einsum("apm,aqm->apq", table, table)[..., None]
+    else:
+        squares = np.einsum("apm,aqm->apqm", table, table)
+    sums = np.tensordot(weights, squares, (3, 3))
+    operator = operator.reshape(*operator.shape[:2], V.value_size, -1)
+    fields = np.einsum("crxp,cixa->cairp", operator, V._duals[stage.cells])
+    if weights.shape[1] == 1:
+        weighted = fields @ sums[:, 0, 0, :, None]
+    else:
+        weighted = np.einsum("cairp,crsapq->caisq", fields, sums)
+    fields, weighted = (a.reshape(*a.shape[:3], -1) for a in (fields, weighted))
+    return weighted @ fields.swapaxes(2, 3)
+
+
+class Operator(LinearOperator):
+    """The matrix of `assemble`, never stored. Made by `operator`."""
+
+    def __init__(self, V: Space, terms: list[list[Stage]]) -> None:
+        self._space, self._terms = V, terms
+        dtype = np.result_type(float, *{stage.weights.dtype for term in terms for stage in term})
+        super().__init__(dtype, (V.ndofs, V.ndofs))
+
+    def diagonal(self) -> Array:
+        """Return the diagonal of the matrix, (ndofs,)."""
+        V = self._space
+        local = np.zeros((V._owned_cells, V.value_size, V.basis.size), dtype=self.dtype)
+        for stage in (stage for term in self._terms for stage in term):
+            local[stage.cells] += np.einsum("caii->cia", point_matrices(V, stage))
+        return sum_by_index(V.cell2dof[: V._owned_cells], local, V.ndofs)
+
+    def _matvec(self, x: Array) -> Array:
+        V = self._space
+        u = as_numbers(np.asarray(x).ravel(), "the vector")
+        nodal = V._nodal(u, slice(V._owned_cells))
+        tested = np.zeros(nodal.shape, dtype=np.result_type(u, self.dtype))
+
+        def apply(stage: Stage) -> None:
+            cells, table, operator, weights = stage
+            matrix = table.reshape(len(table), -1)
+            samples = nodal[cells].reshape(-1, len(table)) @ matrix
+            fields = operator @ samples.reshape(len(operator), operator.shape[2], -1)
+            if weights.shape[1] == 1:
+                fields = weights[:, 0] * fields
+            else:
+                fields = (weights * fields[:, None]).sum(axis=2)
+            samples = (operator.swapaxes(1, 2) @ fields).reshape(samples.shape)
+            tested[cells] += (samples @ matrix.T).reshape(len(operator), -1, len(table))
+
+        with threads.serial_blas:
+            for term in self._terms:
+                threads.run(apply, term, threads.thread_count(V._distributed))
+        local = np.einsum("cxp,cqxp->cqp", tested, V._duals[: V._owned_cells])
+        return sum_by_index(V.cell2dof[: V._owned_cells], local, V.ndofs)
+
+    def _adjoint(self) -> "Operator":
+        terms = [
+            [stage._replace(weights=stage.weights.conj().swapaxes(1, 2)) for stage in term]
+            for term in self._terms
+        ]
+        return Operator(self._space, terms)
+
+
+def operator(
+    V: Space, mass: Any = 1.0, stiffness: Any = 0.0, *, quadrature_degree: int | None = None
+) -> Operator:
+    """Return the matrix of `assemble` as a matrix-free ``LinearOperator`` with ``diagonal()``."""
+    terms = mass_term(as_space(V), mass), stiffness_term(V, stiffness)
+    return Operator(V, [stages(term, quadrature_degree) for term in terms])

@@ -1,0 +1,127 @@
+"""Integrals of a caller's function: load vectors, boundary terms and errors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from basix_tn_elements.operators.integration import as_quadrature_degree, batches, groups
+from basix_tn_elements.spaces.boundary import boundary_facets, facet_vertices
+from basix_tn_elements.spaces.functions import call
+from basix_tn_elements.spaces.space import Space, as_space
+from basix_tn_elements.support.arrays import Array, as_numbers, sum_by_index
+
+
+def load_vector(V: Space, f: Any, *, quadrature_degree: int | None = None) -> Array:
+    """Return ``∫ f · φ_i`` for every basis function.
+
+    Args:
+        V: The space.
+        f: A function of position, a constant, or one value a cell.
+        quadrature_degree: Defaults to 2k + 8.
+    """
+    cells = np.arange(as_space(V)._owned_cells)
+    field = _field(V, f, V.value_size, "the source")
+
+    def integrand(members: Array, x: Array) -> Array:
+        return field(members, x) * V.mesh.cell_volumes[members, None]
+
+    return _integrate(V, cells, None, integrand, quadrature_degree)
+
+
+def boundary_flux(
+    V: Space, g: Any, where: Any = None, *, quadrature_degree: int | None = None
+) -> Array:
+    """Return ``∫ g φ_i · n`` over the boundary, with ``n`` the outward normal.
+
+    With ``g = 1``, its product with a coefficient vector is that field's outflow.
+
+    Args:
+        V: A vector-valued space.
+        g: A scalar function of position, or a number.
+        where: Selects facets, as in `Space.boundary_dofs`.
+        quadrature_degree: Defaults to 2k + 8.
+    """
+    if as_space(V)._scalar:
+        raise ValueError(f"{V.family} is a scalar space, and has no flux; use BDM")
+    mesh = V.mesh
+    cells, opposite = boundary_facets(mesh, where)
+    cells, opposite = cells[cells < V._owned_cells], opposite[cells < V._owned_cells]
+    # |F| n = −dim |T| ∇λ
+    areas = -mesh.dim * mesh.cell_volumes[cells] * mesh.gradients[cells, opposite].T
+
+    def integrand(members: Array, x: Array) -> Array:
+        values = call(g, x, (), "the boundary value").reshape(len(members), -1)
+        return areas[:, members, None] * values
+
+    return _integrate(V, cells, facet_vertices(mesh.dim)[opposite], integrand, quadrature_degree)
+
+
+def l2_error(
+    V: Space,
+    u: npt.ArrayLike,
+    exact: Any = 0.0,
+    *,
+    derivative: str | None = None,
+    quadrature_degree: int | None = None,
+) -> float:
+    """Return the L2 norm of ``u − exact``, over all MPI ranks.
+
+    Args:
+        V: The space.
+        u: Coefficients, (ndofs,).
+        exact: A function of position, a constant, or one value a cell. Zero gives the norm of u.
+        derivative: "div", "curl" or "grad" compares that derivative of u with ``exact``.
+        quadrature_degree: Defaults to 2k + 8.
+    """
+    coefficients, cells = as_space(V)._coefficients(u), np.arange(V._owned_cells)
+    size = V._operator(derivative, slice(0)).shape[1]
+    field, total = _field(V, exact, size, "the exact solution"), 0.0
+    for group in groups(V.mesh, cells, _degree(V, quadrature_degree)):
+        tables = V._tables(derivative, group.barycentric).swapaxes(1, 2)
+        for members, x in batches(V.mesh, cells, group):
+            nodal = V._nodal(coefficients, members)[:, None]
+            mixed = V._operator(derivative, members) @ nodal
+            values = np.tensordot(mixed, tables, axes=2).swapaxes(0, 1)
+            squares = (np.abs(values - field(members, x)) ** 2).sum(axis=0)
+            total += V.mesh.cell_volumes[members] @ squares @ group.weights
+    return float(np.sqrt(V._sum_ranks(total)))
+
+
+def _degree(V: Space, degree: int | None) -> int:
+    return as_quadrature_degree(degree, 2 * V.degree + 8)
+
+
+def _field(V: Space, f: Any, size: int, name: str) -> Callable[[Array, Array], Array]:
+    """Return a map from cells and their points to values, (size, ncells, npoints or 1)."""
+    if not callable(f):
+        ncells, values = len(V.mesh.cells), as_numbers(f, name)
+        if values.shape == (ncells, size) or (size == 1 and values.shape == (ncells,)):
+            return lambda cells, x: values.reshape(ncells, size)[cells].T[..., None]
+        if values.shape not in ((), (size,)):
+            tail = (size,) if size > 1 else ()
+            raise ValueError(
+                f"{name} must be a function, a constant of shape {tail}, or one value a cell of "
+                f"shape {(ncells, *tail)}, not of shape {values.shape}"
+            )
+    return lambda cells, x: call(f, x, (size,), name).reshape(size, len(cells), -1)
+
+
+def _integrate(
+    V: Space,
+    cells: Array,
+    local: Array | None,
+    integrand: Callable[[Array, Array], Array],
+    degree: int | None,
+) -> Array:
+    """Test an integrand, which includes the measure, against the basis on cells or facets."""
+    dofs, moments = [np.empty(0, dtype=np.int64)], [np.empty(0)]
+    for group in groups(V.mesh, cells, _degree(V, degree), local):
+        table = V._tables(None, group.barycentric)[0] * group.weights[:, None]
+        for members, x in batches(V.mesh, cells, group):
+            values, at = integrand(members, x), cells[members]
+            scalar = np.broadcast_to(values, (*values.shape[:2], len(table))) @ table
+            dofs.append(V.cell2dof[at].ravel())
+            moments.append(np.einsum("xcp,cqxp->cqp", scalar, V._duals[at]).ravel())
+    return sum_by_index(np.concatenate(dofs), np.concatenate(moments), V.ndofs)
