@@ -85,7 +85,7 @@ def random_tensors(count, size, seed=0):
 
 
 def duffy_rule(dim, degree):
-    """Gauss-Legendre points collapsed onto the reference simplex; shares nothing with the product."""
+    """Gauss-Legendre points collapsed onto the simplex; independent of the package's rules."""
     t, w = roots_legendre((degree + dim) // 2 + 1)
     points, weights = [], []
     for index in product(range(len(t)), repeat=dim):

@@ -75,6 +75,7 @@ class LagrangeBasis:
         factors = _factors(self.degree, top, np.vstack([1 - coordinates.sum(axis=0), coordinates]))
         alpha = lattice(self.dim, self.degree)
         # ∂^orders φ, with λ_0, λ_1, ... taken as independent; partial products are shared.
+        partials: dict[tuple[int, ...], Array]
         partials = {(r,): factors[r, alpha[:, 0], 0] for r in range(top + 1)}
         for i in range(1, self.dim + 1):
             factor = factors[:, alpha[:, i], i]

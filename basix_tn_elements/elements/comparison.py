@@ -59,7 +59,7 @@ def compare(a: Any, b: Any) -> Comparison:
     first, second = _sample_cell(pair, 1)
     fits = [_fit(first, second)[1], _fit(second, first)[1]]
     residuals = {
-        "entity_dofs": float(np.count_nonzero(np.subtract(*counts))),
+        "entity_dofs": float(np.count_nonzero(np.diff(counts, axis=0))),
         "values": float(np.max([fit[0] for fit in fits])),
         "derivatives": float(np.max([fit[1:] for fit in fits])),
         "traces": _trace_residual(pair),

@@ -10,7 +10,7 @@ from basix_tn_elements.support.arrays import Array
 Functionals = tuple[Array, Array]
 
 
-def builtin_element(family: str, cell: str, degree: int) -> Any:
+def builtin_element(family: str, cell: str, degree: int, discontinuous: bool = False) -> Any:
     """Return Basix's element for the same space, as ``basix.ufl.element`` would create it."""
     # On an interval Basix has no BDM; its serendipity element has the right end values and moments.
     return basix.create_element(
@@ -19,6 +19,7 @@ def builtin_element(family: str, cell: str, degree: int) -> Any:
         degree,
         basix.LagrangeVariant.legendre,
         basix.DPCVariant.legendre,
+        discontinuous,
     )
 
 

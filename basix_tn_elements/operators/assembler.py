@@ -49,7 +49,8 @@ class Assembler:
         samples = [
             None if t.function is None else list(t.samples(quadrature_degree)) for t in terms
         ]
-        arrays = [t.values for t in terms] + [c for batches in samples for *_, c in batches or []]
+        arrays = [t.values for t in terms if t.values is not None]
+        arrays += [values for batches in samples for *_, values in batches or []]
         is_complex = any(map(np.iscomplexobj, arrays))
         if out is None:
             out = self._allocate(np.dtype(complex if is_complex else float))

@@ -13,7 +13,7 @@ from basix_tn_elements.support.simd import padded
 
 
 class Expansion(NamedTuple):
-    """The basis, or its gradient, in orthonormal polynomials: ``∂_p φ_α = Σ_m factor[α, p, m] ψ_m``.
+    """The basis or its gradient in orthonormal polynomials: ``∂_p φ_α = Σ_m factor[α, p, m] ψ_m``.
 
     Attributes:
         factor: (npoints, P, nmodes). P is 1 for values, and dim for the gradient, which needs
@@ -44,7 +44,7 @@ def expansion(basis: LagrangeBasis, derivative: bool) -> Expansion:
         span = np.linalg.svd(gradients.reshape(-1, basis.size), full_matrices=False)[2][:count]
         factor, modes = gradients @ span.T, span @ modes
     left = np.ascontiguousarray(factor).reshape(-1, len(modes))
-    right = np.zeros((len(modes), factor.shape[1], padded(basis.size)))
+    right: Array = np.zeros((len(modes), factor.shape[1], padded(basis.size)))
     right[..., : basis.size] = factor.T
     right = right.reshape(len(modes), -1)
     return Expansion(*map(frozen, (factor, modes, left, right, left @ right)))

@@ -72,15 +72,15 @@ class Term:
         return fit(values, x, (side, side), self.name)
 
 
-def mass_term(space: Space, coefficient: Any) -> Term:
+def mass_term(space: Space, coefficient: Any, name: str = "mass") -> Term:
     """Return ``∫ v · C u``."""
-    return _term(space, "mass", None, coefficient)
+    return _term(space, name, None, coefficient)
 
 
-def stiffness_term(space: Space, coefficient: Any) -> Term:
+def stiffness_term(space: Space, coefficient: Any, name: str = "stiffness") -> Term:
     """Return div-div for BDM, curl-curl for N2E, and grad-grad within cells otherwise."""
     derivative = {"BDM": "div", "N2E": "curl"}.get(space.family, "grad")
-    return _term(space, "stiffness", derivative, coefficient)
+    return _term(space, name, derivative, coefficient)
 
 
 def _term(space: Space, name: str, derivative: str | None, coefficient: Any) -> Term:

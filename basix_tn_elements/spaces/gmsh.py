@@ -31,9 +31,9 @@ def read_gmsh(file: Path) -> tuple[Any, Groups]:
     if b"\n" not in content:
         content = content.replace(b"\r", b"\n")
     sections = {name: _section(content, name) for name in ("MeshFormat", "Nodes", "Elements")}
-    if missing := [name for name, body in sections.items() if body is None]:
+    if missing := [name for name, body in sections.items() if not body]:
         raise ValueError(f"it has no ${missing[0]} section")
-    version, binary, size = (sections["MeshFormat"] or b"").split()[:3]
+    version, binary, size = sections["MeshFormat"].split()[:3]
     if version != b"4.1" and not version.startswith(b"2"):
         raise ValueError(f"its Gmsh format {version.decode()} is not supported")
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "mesh.msh"), "w+b") as stream:
@@ -54,10 +54,10 @@ def read_gmsh(file: Path) -> tuple[Any, Groups]:
     ]
 
 
-def _section(content: bytes, name: str) -> bytes | None:
+def _section(content: bytes, name: str) -> bytes:
     start = re.search(rb"\$%b[ \t\r]*\n" % name.encode(), content)
     if start is None:
-        return None
+        return b""
     end = content.find(b"$End" + name.encode(), start.end())
     if end < 0:
         raise ValueError(f"it ends inside its ${name} section")

@@ -27,7 +27,7 @@ class CellLocator:
     def holders(self, points: Array, cells: Any, eps: float) -> Array:
         """Find each point's cell, or check the caller's; ``eps`` is the points' precision."""
         if cells is None:
-            found = self._find(points, eps)
+            found = self.find(points, eps)
             outside = found < 0
         else:
             found = as_indices(cells, "cells")
@@ -52,7 +52,7 @@ class CellLocator:
         blur = np.einsum("pix,px->pi", np.abs(self.gradients[cells]), 4 * eps * np.abs(points))
         return coordinates.min(axis=1), (coordinates >= -_SLACK - blur).all(axis=1)
 
-    def _find(self, points: Array, eps: float) -> Array:
+    def find(self, points: Array, eps: float) -> Array:
         """Return the cell that each point is deepest in, or −1."""
         found = np.full(len(points), -1)
         for part in chunks(len(points) if len(self.cells) else 0, 1, 2**12):
@@ -84,7 +84,7 @@ class CellLocator:
         vertices = self.nodes[self.cells.T]
         order = KDTree(vertices.mean(axis=0), leafsize=1).indices
         # Halve the ranges as the k-d tree does, until each holds one cell or none.
-        bounds = np.array([0, len(order)])
+        bounds: Array = np.array([0, len(order)])
         while np.diff(bounds).max() > 1:
             bounds = np.sort(np.concatenate([bounds, (bounds[:-1] + bounds[1:]) // 2]))
         leaves = order[bounds[:-1]]

@@ -47,7 +47,8 @@ class Mesh:
     ) -> None:
         coordinates = mesh_checks.as_nodes(nodes)
         self._build(coordinates, mesh_checks.as_cells(cells, coordinates))
-        mesh_checks.check_facets(*self._table(self.dim - 1), self._sorted_cells)
+        facets, cell2facet = self._table(self.dim - 1)
+        mesh_checks.check_facets(facets, cell2facet, self._sorted_cells)
         if cell_tags is not None:
             self.cell_tags = frozen(as_indices(cell_tags, "cell_tags").copy())
             if self.cell_tags.shape != (len(self.cells),):
@@ -56,7 +57,7 @@ class Mesh:
     def _build(self, nodes: Array, cells: Array) -> None:
         """Take ownership of well-formed arrays, which may be empty, and compute the geometry."""
         self.nodes, self.cells, self.dim = frozen(nodes), frozen(cells), nodes.shape[1]
-        self.cell_tags: Array = frozen(np.zeros(len(cells), dtype=np.int64))
+        self.cell_tags = frozen(np.zeros(len(cells), dtype=np.int64))
         self._tables: dict[int, tuple[Array, Array]] = {}
         gradients, determinants = np.empty((*cells.shape, self.dim)), np.empty(len(cells))
         for part in chunks(len(cells), self.dim**2):

@@ -43,7 +43,8 @@ def number_dofs(mesh: Mesh, family: str, degree: int) -> Numbering:
     owned = owned_dofs(family, mesh.dim, degree)
     nslots = sum(map(len, owned.values())) // npoints
     columns, offsets = np.empty((2, nslots, npoints), dtype=np.int64)
-    ndofs, first_dofs, masks = 0, [], []
+    ndofs, first_dofs = 0, []
+    masks: list[Array] = []
     for dim in range(mesh.dim + 1):
         local = subsimplices(mesh.dim, dim)
         if count := len(owned[local[0]]):

@@ -100,7 +100,7 @@ class Space:
 
     @cached_property
     def cell2ipoint(self) -> Array:
-        """Each cell's lattice points as rows of `ipoints`, (ncells, npoints), in dictionary order."""
+        """The `ipoints` of each cell, in dictionary order, (ncells, npoints)."""
         return number_dofs(self.mesh, "Lagrange" if self.degree else "DG", self.degree).cell2dof
 
     @cached_property
@@ -215,6 +215,14 @@ class Space:
     def _scalar(self) -> bool:
         return self.family in ("Lagrange", "DG")
 
+    def _broken(self) -> "Space":
+        """Return the same basis with no DoF shared, to get cell matrices from the assembler."""
+        broken = Space.__new__(Space)
+        broken._describe(self.mesh, self.family, self.basis)
+        broken.ndofs, broken._duals = self.cell2dof.size, self._duals
+        broken.cell2dof = frozen(np.arange(broken.ndofs).reshape(self.cell2dof.shape))
+        return broken
+
     def _sum_shared(self, values: Array) -> Array:
         """Add up each DoF's entries over the ranks that hold it."""
         return values
@@ -237,6 +245,11 @@ class Space:
         if array.shape != (self.ndofs,):
             raise ValueError(f"u must have shape ({self.ndofs},) in this space, not {array.shape}")
         return array
+
+    def _interpolate_at(self, f: Any, dofs: Array, name: str) -> Array:
+        """Return some DoFs of ``f``, which need only be defined at their points."""
+        values = call(f, self.dof2point[dofs].T, (self.value_size,), name)
+        return np.einsum("xi,ix->i", values, self.dof2vector[dofs])
 
     def _nodal(self, u: Array, cells: slice | Array) -> Array:
         """Return the Cartesian components at lattice points, (ncells, value_size, npoints)."""
