@@ -1,0 +1,73 @@
+"""The data of ``u + K ∇p = 0``, ``div u = f``, as both Darcy solvers need it."""
+
+from typing import Any
+
+import numpy as np
+
+from basix_tn_elements.core.lagrange import LagrangeBasis
+from basix_tn_elements.operators.functionals import boundary_flux, load_vector
+from basix_tn_elements.operators.reference import expansion
+from basix_tn_elements.operators.terms import mass_term
+from basix_tn_elements.problems import materials
+from basix_tn_elements.spaces.boundary import boundary_facets
+from basix_tn_elements.spaces.mesh import Mesh
+from basix_tn_elements.spaces.space import Space
+from basix_tn_elements.support.arrays import Array
+
+MEND = "give the pressure on part of the boundary of each piece of the mesh"
+
+
+class DarcyData:
+    """Spaces and right-hand sides, from the arguments of `solve_mixed_poisson`.
+
+    Attributes:
+        V: BDM.
+        Q: DG of one degree less.
+        resistance: The inverse of the permeability.
+        load: ``∫ f q``.
+        push: ``−∫ g v · n`` over the boundary that has a pressure g.
+        fixed: The DoFs on the boundary that has a flux.
+        values: What they are fixed to.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        degree: int,
+        source: Any,
+        permeability: Any,
+        pressure: Any,
+        flux: Any,
+        flux_where: Any,
+    ) -> None:
+        self.V = V = Space(mesh, "BDM", degree)
+        self.Q = Space(mesh, "DG", degree - 1)
+        self.resistance = materials.inverse(mass_term(V, permeability, "permeability"))
+        self.load = load_vector(self.Q, source)
+        self.push = -boundary_flux(V, pressure)
+        if flux_where is None:
+            if callable(flux) or np.any(flux):
+                raise ValueError("flux needs flux_where, to say on which facets it holds")
+            self.fixed, self.values = np.empty(0, dtype=np.int64), np.empty(0)
+        else:
+            self.fixed = V.boundary_dofs(flux_where)
+            if len(self.fixed) == 0:
+                raise ValueError("flux_where selects no facet; all of a facet's vertices must pass")
+            self.values = self._project(flux, flux_where)
+            self.push[self.fixed] = 0
+
+    def _project(self, flux: Any, where: Any) -> Array:
+        """Project the flux on each facet, which keeps its integral. The DoFs' normals point out."""
+        mesh = self.V.mesh
+        cells, opposite = boundary_facets(mesh, where)
+        areas = (
+            mesh.dim
+            * mesh.cell_volumes[cells]
+            * np.linalg.norm(mesh.gradients[cells, opposite], axis=1)
+        )
+        areas = areas[np.argsort(mesh.cell2face[cells, opposite])]
+        moments = boundary_flux(self.V, flux, where)[self.fixed].reshape(len(cells), -1)
+        if mesh.dim > 1:
+            modes = expansion(LagrangeBasis(mesh.dim - 1, self.V.degree), False).modes
+            moments = moments @ modes.T @ modes
+        return (moments / areas[:, None]).ravel()

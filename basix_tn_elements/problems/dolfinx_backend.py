@@ -1,0 +1,67 @@
+"""The paper's two examples through UFL, FFCx and MUMPS, on all MPI ranks."""
+
+from typing import Any
+
+import numpy as np
+
+from basix_tn_elements.elements.creation import element
+from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.problems import examples
+from basix_tn_elements.spaces.mesh import Mesh
+
+_DIRECT = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,  # room for the pivots that an indefinite matrix delays
+    "ksp_error_if_not_converged": True,
+}
+
+
+def run_dolfinx(problem: str, degree: int, n: int) -> tuple[int, dict[str, float]]:
+    """Solve one example, and return the number of DoFs and the L2 errors."""
+    fem, comm = load("dolfinx.fem"), load("mpi4py.MPI").COMM_WORLD
+    import basix.ufl
+    import ufl
+
+    cube, share = Mesh.unit_cube(n), slice(None if comm.rank == 0 else 0)
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    mesh = load("dolfinx.mesh").create_mesh(
+        comm, cells=cube.cells[share].copy(), e=geometry, x=cube.nodes[share].copy()
+    )
+    x, inner, vector = ufl.SpatialCoordinate(mesh), ufl.inner, ufl.as_vector
+    dx, ds = (measure(degree=2 * degree + 8) for measure in (ufl.dx, ufl.ds))
+    if problem == "maxwell":
+        V = fem.functionspace(mesh, element("N2E", "tetrahedron", degree))
+        E, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a = (inner(ufl.curl(E), ufl.curl(v)) - inner(E, v)) * ufl.dx
+        L = inner(vector(examples.maxwell_source(x, ufl)), v) * dx
+        mesh.topology.create_connectivity(2, 3)
+        walls = load("dolfinx.mesh").exterior_facet_indices(mesh.topology)
+        E = _solve(
+            a, L, [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 2, walls))]
+        )
+        errors = {
+            "E": E - vector(examples.electric_field(x, ufl)),
+            "curl_E": ufl.curl(E) - vector(examples.electric_curl(x, ufl)),
+        }
+    else:
+        parts = [
+            element("BDM", "tetrahedron", degree),
+            basix.ufl.element("DG", "tetrahedron", degree - 1),
+        ]
+        V = fem.functionspace(mesh, basix.ufl.mixed_element(parts))
+        (u, p), (v, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+        a = (inner(u, v) - inner(p, ufl.div(v)) - inner(ufl.div(u), q)) * ufl.dx
+        L = -inner(examples.pressure(x, ufl) * ufl.FacetNormal(mesh), v) * ds
+        L -= inner(examples.poisson_source(x, ufl), q) * dx
+        u, p = ufl.split(_solve(a, L, []))
+        errors = {"u": u - vector(examples.velocity(x, ufl)), "p": p - examples.pressure(x, ufl)}
+    squares = {name: fem.assemble_scalar(fem.form(inner(e, e) * dx)) for name, e in errors.items()}
+    norms = {name: float(np.sqrt(comm.allreduce(local).real)) for name, local in squares.items()}
+    return V.dofmap.index_map.size_global, norms
+
+
+def _solve(a: Any, L: Any, bcs: list[Any]) -> Any:
+    problem = load("dolfinx.fem.petsc").LinearProblem
+    return problem(a, L, bcs=bcs, petsc_options=_DIRECT, petsc_options_prefix="tn_study_").solve()
