@@ -1,0 +1,27 @@
+"""The ``basix-tn`` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from basix_tn_elements.cli import commands
+from basix_tn_elements.cli.parser import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0, 1 for a failed check, or 2 for a mistake."""
+    args = build_parser().parse_args(argv)
+    try:
+        status = getattr(commands, args.command)(args)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as under "| head"; the flush at exit must not fail again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        print(f"basix-tn: error: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    if args.command == "run":
+        commands.run_script(args.script, args.args)  # its errors are its own, with a traceback
+    return status

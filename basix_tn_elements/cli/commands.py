@@ -1,0 +1,120 @@
+"""What each subcommand does. Each returns the exit status."""
+
+import json
+import runpy
+import sys
+from argparse import Namespace
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from basix_tn_elements.elements.comparison import CHECKS, compare
+from basix_tn_elements.elements.definition import ElementDefinition, define
+from basix_tn_elements.elements.export import export as write_json
+from basix_tn_elements.elements.functionals import builtin_element
+from basix_tn_elements.elements.registration import register
+from basix_tn_elements.support.files import atomic_path, writable_path
+from basix_tn_elements.support.optional import require
+from basix_tn_elements.support.tables import Table
+
+
+def verify(args: Namespace) -> int:
+    """Print one row of residuals for each element."""
+    definitions = [_define(args, *key) for key in product(args.family, args.cell, args.degree)]
+    rows = []
+    for ours in definitions:
+        report = compare(
+            ours, builtin_element(ours.family, ours.cell, ours.degree, ours.discontinuous)
+        )
+        residuals = [f"{report.residuals[c]:.1e}" if c in report.residuals else "-" for c in CHECKS]
+        rows.append(
+            [ours.family, ours.cell, str(ours.degree), *residuals, "ok" if report.ok else "FAIL"]
+        )
+    header = ["family", "cell", "degree", *CHECKS, "result"]
+    print(
+        Table(
+            f"Residuals against Basix's built-ins; tolerance {report.tolerance:.1e}", header, rows
+        )
+    )
+    passed = sum(row[-1] == "ok" for row in rows)
+    print(f"{passed} of {len(rows)} elements agree")
+    return int(passed < len(rows))
+
+
+def show(args: Namespace) -> int:
+    """Print the DoFs, and draw the frames if asked."""
+    definition = _define(args, args.family, args.cell, args.degree)
+    if args.plot:
+        from basix_tn_elements import plot
+
+        figure = _figure(args.plot)
+        for dual in (False, True):
+            axes = figure.add_subplot(
+                1, 2, 1 + dual, projection="3d" if definition.tdim == 3 else None
+            )
+            plot.frames(definition, dual=dual, ax=axes)
+        _save(figure, args.plot)
+    print(definition)
+    return 0
+
+
+def export(args: Namespace) -> int:
+    """Write the JSON file."""
+    write_json(_define(args, args.family, args.cell, args.degree), args.output)
+    return 0
+
+
+def run(args: Namespace) -> int:
+    """Prepare for `run_script`."""
+    if not Path(args.script).is_file():
+        raise FileNotFoundError(f"there is no script at {args.script}; check the path")
+    register(replace=True)
+    return 0
+
+
+def run_script(script: str, arguments: list[str]) -> None:
+    """Run a script as ``python script arguments`` would."""
+    sys.argv = [script, *arguments]
+    sys.path.insert(0, str(Path(script).resolve().parent))
+    runpy.run_path(script, run_name="__main__")
+
+
+def convergence(args: Namespace) -> int:
+    """Run a study, and report it from the first MPI rank alone."""
+    figure = _figure(args.plot) if args.plot else None  # fail now, not after the solves
+    speaks = args.backend != "dolfinx" or require("mpi4py.MPI").COMM_WORLD.rank == 0
+    from basix_tn_elements.problems.convergence import convergence_study
+
+    study = convergence_study(
+        args.problem, args.degree, args.n, backend=args.backend, progress=speaks
+    )
+    if speaks:
+        print(json.dumps(study.records, indent=1) if args.json else study)
+        if figure is not None:
+            from basix_tn_elements import plot
+
+            for i, field in enumerate(study.records[0]["errors"]):
+                plot.convergence(study, field, ax=figure.add_subplot(1, 2, 1 + i))
+            _save(figure, args.plot)
+    return 0
+
+
+def _define(args: Namespace, family: str, cell: str, degree: int) -> ElementDefinition:
+    names = ("lagrange_variant", "interpolation", "discontinuous", "dtype")
+    return define(family, cell, degree, **{name: getattr(args, name) for name in names})
+
+
+def _figure(path: str) -> Any:
+    """Return an empty figure that needs no display, if it can be saved at ``path``."""
+    writable_path(path)
+    figure = require("matplotlib.figure").Figure(figsize=(11, 5.2), layout="constrained")
+    if Path(path).suffix[1:].lower() not in figure.canvas.get_supported_filetypes().keys() - {
+        "pgf"
+    }:
+        raise ValueError(f"cannot tell a picture format from {path}; end it in .png, .svg or .pdf")
+    return figure
+
+
+def _save(figure: Any, path: str) -> None:
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=120)

@@ -1,0 +1,59 @@
+"""The command's arguments."""
+
+import argparse
+from importlib.metadata import version
+from typing import NoReturn
+
+from basix_tn_elements.elements.arguments import VARIANTS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"basix-tn: error: {message}; see {self.prog} --help\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser. Each subcommand is the function of that name in `commands`."""
+    parser = _Parser(prog="basix-tn", description="Nodal BDM and Nédélec elements for Basix.")
+    parser.add_argument("--version", action="version", version=version("basix-tn-elements"))
+    subparsers = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return subparsers.add_parser(name, help=text, description=text)
+
+    verify = command("verify", "compare the elements with Basix's built-ins")
+    _several(verify, "--family", str, ["BDM", "N2E"])
+    _several(verify, "--cell", str, ["triangle", "tetrahedron"])
+    _several(verify, "--degree", int, [1, 2, 3, 4, 5, 6])
+    show = command("show", "list an element's DoFs with owner, point and vector")
+    show.add_argument("--plot", metavar="FILE", help="also draw the frames, as PNG, SVG or PDF")
+    export = command("export", "write the arguments of basix.create_custom_element as JSON")
+    export.add_argument("-o", "--output", metavar="FILE", required=True, help="the JSON file")
+    for single in (show, export):
+        single.add_argument("family", help="BDM or N2E")
+        single.add_argument("cell", help="interval, triangle or tetrahedron")
+        single.add_argument("degree", type=int)
+    for any_element in (verify, show, export):
+        option = any_element.add_argument
+        option("--lagrange-variant", "--variant", default="equispaced", help=", ".join(VARIANTS))
+        option("--interpolation", default="point", help="point or moment")
+        option("--discontinuous", action="store_true", help="give all DoFs to the cell")
+        option("--dtype", default="float64", help="float64 or float32")
+
+    run = command("run", "run a script with the built-in BDM and N2E elements replaced by ours")
+    run.add_argument("script")
+    run.add_argument("args", nargs=argparse.REMAINDER, help="passed to the script").required = False
+
+    study = command("convergence", "run one of the paper's convergence studies")
+    study.add_argument("problem", choices=["mixed-poisson", "maxwell"])
+    _several(study, "--degree", int, [2, 3, 4])
+    _several(study, "--n", int, [1, 2, 4])
+    study.add_argument("--backend", choices=["scipy", "dolfinx"], default="scipy")
+    study.add_argument("--json", action="store_true", help="print the errors as JSON, and no table")
+    study.add_argument("--plot", metavar="FILE", help="also draw the errors, as PNG, SVG or PDF")
+    return parser
+
+
+def _several(parser: argparse.ArgumentParser, flag: str, kind: type, default: list[object]) -> None:
+    text = f"one or more; default: {' '.join(map(str, default))}"
+    parser.add_argument(flag, type=kind, nargs="+", default=default, help=text)
