@@ -16,6 +16,10 @@ MAX_LATTICE_POINTS = 2_000_000
 
 Subsimplex = tuple[int, ...]
 
+_BINOMIALS = np.array(
+    [[comb(tail + j, j + 1) for tail in range(MAX_LATTICE_DEGREE + 1)] for j in range(MAX_DIM)]
+)
+
 
 def lattice(dim: int, degree: int) -> Array:
     """Return all multi-indices α with ``|α| = degree`` in dictionary order, (npoints, dim + 1)."""
@@ -46,8 +50,7 @@ def rank(alpha: npt.ArrayLike) -> Array:
     tails = np.cumsum(indices[..., :0:-1], axis=-1)
     ranks = np.zeros(indices.shape[:-1], dtype=np.int64)
     for j in range(tails.shape[-1]):
-        binomials = np.array([comb(tail + j, j + 1) for tail in range(MAX_LATTICE_DEGREE + 1)])
-        ranks += binomials[tails[..., j]]
+        ranks += _BINOMIALS[j, tails[..., j]]
     return ranks[()]
 
 

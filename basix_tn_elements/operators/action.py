@@ -41,8 +41,8 @@ def stages(term: Term, quadrature_degree: int | None) -> list[Stage]:
         parts = chunks(0 if term.vanishes else V._owned_cells, V._duals[:1].size, 2**15)
         return [stage(part, factor, term.on(part)[..., None]) for part in parts]
     result = []
-    for cells, modes, values in term.samples(quadrature_degree):
-        table = factor @ modes
+    for cells, basis, values in term.samples(quadrature_degree):
+        table = factor @ (term.expansion.modes @ basis)
         for part in chunks(len(cells), V.value_size * table[0].size, 2**15):
             result.append(stage(cells[part], table, np.moveaxis(values[:, :, part], 2, 0)))
     return result

@@ -1,8 +1,9 @@
 """Sparse matrices of mass and stiffness."""
 
 import weakref
+from collections.abc import Iterator
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 from basix_tn_elements.core.differential import operator_tensor
 from basix_tn_elements.operators import rows, threads
 from basix_tn_elements.operators.pattern import CELL, FIRST, MEND, find_pattern
+from basix_tn_elements.operators.reference import weighted_tables
 from basix_tn_elements.operators.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array, chunks, frozen
@@ -116,38 +118,37 @@ class Assembler:
             threads.run(add, self._tasks(count), count)
         else:
             data[:] = 0
+        varying = [which for which, batches in enumerate(samples) if batches]
         with threads.serial_blas:
-            for which, batches in enumerate(samples):
-                for cells, modes, values in batches or []:
-                    self._add_varying(data, terms, which, cells, modes, part(values))
+            # Two functions are sampled on the same batches, so one visit serves both.
+            for batch in zip(*(samples[which] for which in varying), strict=True):
+                parts = [_components(part(values)) for *_, values in batch]
+                for components in zip_longest(*parts):
+                    chosen = {w: c for w, c in zip(varying, components, strict=True) if c}
+                    self._add_varying(data, terms, *batch[0][:2], chosen)
 
     def _add_varying(
         self,
         data: Array,
         terms: tuple[Term, Term],
-        which: int,
         cells: Array,
-        modes: Array,
-        values: Array,
+        basis: Array,
+        components: dict[int, tuple[Array, Array]],
     ) -> None:
-        """Add ``Σ c_ij(x) E_ij`` as scalar tables of each cell, times the constant tensors E."""
-        expansion, side = terms[which].expansion, len(values)
-        for i, j in np.ndindex(side, side):
-            mirrored = np.array_equal(values[i, j], values[j, i])
-            if (mirrored and i > j) or not values[i, j].any():
-                continue
-            coefficients, tables = [_NOTHING, _NOTHING], [_NOTHING, _NOTHING]
-            coefficients[which] = np.zeros((1, side, side))
-            coefficients[which][0, j, i] = mirrored
-            coefficients[which][0, i, j] = 1
-            for part in chunks(len(cells), expansion.table.size, 2**17):
-                gram = (modes * values[i, j, part, None]) @ modes.T
-                half = (gram.reshape(-1, len(modes)) @ expansion.right).reshape(
-                    len(gram), len(modes), -1
-                )
-                tables[which] = expansion.left @ half
-                schedule = self._schedule(cells[part])
-                self._bind(data, terms[1], schedule, coefficients, tables)((0, len(schedule)))
+        """Add terms of the form ``c(x) E``, by giving each cell scalar tables of its own."""
+        budget = 2**17 // sum(terms[which].expansion.table.size for which in components)
+        count = min(max(1, budget), len(cells))
+        coefficients, tables, weighers = [_NOTHING, _NOTHING], [_NOTHING, _NOTHING], []
+        for which, (tensor, weights) in components.items():
+            coefficients[which] = tensor
+            tables[which] = np.empty((count, *terms[which].expansion.table.shape))
+            weighers.append(weighted_tables(terms[which].expansion, basis, weights, tables[which]))
+        schedule, bounds = self._schedule(cells, count)
+        add = self._bind(data, terms[1], schedule, coefficients, tables)
+        for part in chunks(len(cells), 1, count):
+            for weigh in weighers:
+                weigh(part)
+            add((bounds[part.start], bounds[part.stop]))
 
     def _bind(
         self,
@@ -185,13 +186,25 @@ class Assembler:
         cells = self._pattern.visits[:, CELL]
         return np.argsort(cells, kind="stable"), np.append(0, np.cumsum(np.bincount(cells)))
 
-    def _schedule(self, cells: Array) -> Array:
-        """Pair each visit of some cells with its cell's place in the list."""
+    def _schedule(self, cells: Array, ntables: int) -> tuple[Array, Array]:
+        """Pair the visits of some cells with tables, in rotation; also say where each cell's begin."""
         visits, starts = self._cell_visits
         counts = starts[cells + 1] - starts[cells]
-        places = np.repeat(np.arange(len(cells)), counts)
-        shifts = starts[cells + 1] - np.cumsum(counts)
-        return np.column_stack([visits[np.arange(len(places)) + shifts[places]], places])
+        places, bounds = np.repeat(np.arange(len(cells)), counts), np.append(0, np.cumsum(counts))
+        listed = visits[np.arange(len(places)) + (starts[cells] - bounds[:-1])[places]]
+        return np.column_stack([listed, places % ntables]), bounds
+
+
+def _components(values: Array) -> Iterator[tuple[Array, Array]]:
+    """Write samples of a tensor as ``Σ c(x) E``, and yield each constant E with its c."""
+    side = len(values)
+    for i, j in np.ndindex(side, side):
+        mirrored = i != j and np.array_equal(values[i, j], values[j, i])
+        if values[i, j].any() and not (mirrored and i > j):
+            tensor = np.zeros((1, side, side))
+            tensor[0, j, i] = mirrored
+            tensor[0, i, j] = 1
+            yield tensor, values[i, j]
 
 
 def assemble(

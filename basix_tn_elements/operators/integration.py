@@ -20,11 +20,13 @@ class Group(NamedTuple):
 
     Attributes:
         members: Their positions in the list given to `groups`.
+        vertices: The local vertex that each barycentric coordinate of the rule stands for.
         barycentric: The points, (npoints, dim + 1).
         weights: Positive weights that sum to one.
     """
 
     members: Array
+    vertices: Array
     barycentric: Array
     weights: Array
 
@@ -66,7 +68,7 @@ def groups(mesh: Mesh, cells: Array, degree: int, local: Array | None = None) ->
     for vertices, chosen in zip(local[first], members, strict=False):
         barycentric = np.zeros((len(points), mesh.dim + 1))
         barycentric[:, vertices] = points
-        yield Group(chosen, barycentric, weights)
+        yield Group(chosen, vertices, barycentric, weights)
 
 
 def batches(mesh: Mesh, cells: Array, group: Group) -> Iterator[tuple[Array, Array]]:

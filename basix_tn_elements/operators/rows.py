@@ -86,6 +86,7 @@ def add_rows(
     for i in range(0, v * wide, WIDTH):
         store(C, i, zeros())
 
+    warm = 0
     for step in range(first, last):
         visit, table = step, 0
         if not overwrite:
@@ -159,11 +160,19 @@ def add_rows(
                         total = total + at(duals, own + x * n) * load(W, x * d * d * wide + i)
                     store(weights, i, total)
 
-            start = at(indptr, row + k)
+            start, stop = at(indptr, row + k), at(indptr, row + k + 1)
             if overwrite and at(visits, 5 * visit + FIRST):
-                data[start : at(indptr, row + k + 1)] = 0
+                for i in range(start, stop - WIDTH + 1, WIDTH):
+                    store(data, i, zeros())
+                for i in range(max(start, stop - WIDTH), stop):
+                    data[i] = 0
+            # Memory is fetched while this row is computed: what follows it, up to 64 kB ahead.
+            warm = min(max(warm, stop), stop + 8192) if overwrite else stop
             scalar_row = (table * n + alpha) * npad
             for beta in range(0, npad, WIDTH):
+                prefetch(data, warm)
+                prefetch(data, warm + 8)
+                warm += 16
                 column = load(mass_tables, scalar_row + beta) if has_mass else zeros()
                 for y in range(v):
                     store(sums, y * WIDTH, mass_weights[y] * column)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from basix_tn_elements.core.indexing import lattice, rank
 from basix_tn_elements.operators import integration
 from basix_tn_elements.operators.reference import Expansion, expansion
 from basix_tn_elements.spaces.functions import evaluate, fit
@@ -50,20 +51,19 @@ class Term:
         """Sample a function C on batches of cells, with a rule of degree 2k + 4 by default.
 
         Yields:
-            The cells; the modes of `expansion` at the points, (nmodes, npoints); and C times
-            the weights, (s, s, ncells, npoints).
+            The cells; the Lagrange basis at the points, (nfunctions, npoints); and C times the
+            weights, (s, s, ncells, npoints).
         """
-        space, cells = self.space, np.arange(self.space._owned_cells)
+        space, mesh, cells = self.space, self.space.mesh, np.arange(self.space._owned_cells)
         degree = integration.as_quadrature_degree(degree, 2 * space.degree + 4)
-        for group in integration.groups(space.mesh, cells, degree):
-            modes = self.expansion.modes @ space._tables(None, group.barycentric)[0].T
-            for members, x in integration.batches(space.mesh, cells, group):
+        table = space._tables(None, integration.rule(mesh.dim, degree)[0])[0].T
+        for group in integration.groups(mesh, cells, degree):
+            # Permuting the vertices under the rule permutes the basis.
+            basis = table[rank(lattice(mesh.dim, space.degree)[:, group.vertices])]
+            for members, x in integration.batches(mesh, cells, group):
                 values = self.at(x)
-                yield (
-                    members,
-                    modes,
-                    values.reshape(*values.shape[:2], len(members), -1) * group.weights,
-                )
+                values = values.reshape(*values.shape[:2], len(members), -1)
+                yield members, basis, values * group.weights
 
     def at(self, x: Array) -> Array:
         """Return a function C at points (gdim, n), as (s, s, n)."""

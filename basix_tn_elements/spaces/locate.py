@@ -68,7 +68,8 @@ class CellLocator:
         leaves, levels = self._tree
         blur = 4 * eps * np.abs(points)
         below, above = points - blur, points + blur
-        which, boxes = np.arange(len(points)), np.zeros(len(points), dtype=np.int64)
+        which: Array = np.arange(len(points))
+        boxes = np.zeros_like(which)
         for depth, (low, high) in enumerate(levels):
             if depth:
                 which, boxes = np.repeat(which, 2), (2 * boxes[:, None] + [0, 1]).ravel()

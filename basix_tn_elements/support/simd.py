@@ -40,7 +40,7 @@ def _address(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
         if kinds[0].layout != "C":
             raise TypeError("flat indexing needs a C-contiguous array")
         base = context.make_array(kinds[0])(context, builder, base).data
-    return builder.gep(base, [context.cast(builder, args[1], kinds[1], types.intp)], inbounds=True)
+    return builder.gep(base, [context.cast(builder, args[1], kinds[1], types.intp)])
 
 
 def _vector_address(context: Any, builder: Any, kinds: Any, args: Any) -> Any:
