@@ -11,10 +11,11 @@ import numpy as np
 from basix_tn_elements.support.arrays import Array, frozen
 from basix_tn_elements.support.jit import kernel
 from basix_tn_elements.support.memory import require_memory
-from basix_tn_elements.support.simd import padded
+from basix_tn_elements.support.simd import padded, prefetch
 
 MEND = "use tn.operator, which stores no matrix, or spread the mesh over MPI ranks in DOLFINx"
 MAX_INT32 = 2**31 - 1
+_AHEAD = 8
 
 # The columns of Pattern.visits. FIRST is 1 for the first visit to a block.
 CELL, ROW, START, COUNT, FIRST = range(5)
@@ -104,23 +105,30 @@ def _list_visits(
     visits = np.empty((block_visits[-1], 5), dtype=np.int32)
     local_rows = np.empty((ncells, nlocal), dtype=np.uint16)
     cell_blocks = np.empty((ncells, nlocal), dtype=np.int32)
-    # For each block: its visits so far, the latest cell, and its START in that cell.
-    state = np.zeros((len(block_starts), 3), dtype=np.int32)
+    # For each block, in one cache line: its first row, its rows, its next visit, the latest cell
+    # to meet it, and its START in that cell.
+    state = np.empty((len(block_starts) - 1, 5), dtype=np.int64)
+    for block in range(len(state)):
+        state[block, 0] = block_starts[block]
+        state[block, 1] = block_starts[block + 1] - block_starts[block]
+        state[block, 2], state[block, 3] = block_visits[block], -1
     for cell in range(ncells):
+        for j in range(nlocal if cell + 6 < ncells else 0):
+            prefetch(dof2block, cell2dof[cell + 6, j])
+            prefetch(state, 5 * dof2block[cell2dof[cell + 4, j]] + 2)
+            prefetch(visits, 5 * state[dof2block[cell2dof[cell + 2, j]], 2] + 2)
         filled = 0
         for j in range(nlocal):
             block = dof2block[cell2dof[cell, j]]
-            row = block_starts[block]
-            if state[block, 1] != cell + 1:
-                visit = block_visits[block] + state[block, 0]
+            row = state[block, 0]
+            if state[block, 3] != cell:
+                visit = state[block, 2]
                 visits[visit, CELL], visits[visit, ROW], visits[visit, START] = cell, row, filled
-                visits[visit, COUNT] = block_starts[block + 1] - row
-                visits[visit, FIRST] = state[block, 0] == 0
-                state[block, 0] += 1
-                state[block, 1], state[block, 2] = cell + 1, filled
+                visits[visit, COUNT], visits[visit, FIRST] = state[block, 1], state[block, 3] < 0
+                state[block, 2], state[block, 3], state[block, 4] = visit + 1, cell, filled
                 cell_blocks[cell, filled] = block
-                filled += visits[visit, COUNT]
-            local_rows[cell, state[block, 2] + cell2dof[cell, j] - row] = j
+                filled += state[block, 1]
+            local_rows[cell, state[block, 4] + cell2dof[cell, j] - row] = j
     return visits, local_rows, cell_blocks
 
 
@@ -150,6 +158,9 @@ def _place_columns(
     for block in range(nblocks):
         count = 0
         for visit in range(block_visits[block], block_visits[block + 1]):
+            if visit + _AHEAD < len(visits):
+                _prefetch_row(cell_blocks, visits[visit + _AHEAD, CELL])
+                _prefetch_row(local_rows, visits[visit + _AHEAD, CELL])
             cell, j = visits[visit, CELL], 0
             while j < nlocal:
                 other = cell_blocks[cell, j]
@@ -175,6 +186,14 @@ def _place_columns(
 
 
 @kernel
+def _prefetch_row(table: Array, row: int) -> None:
+    """Rows of the matrix come in order, so cells come at random; ask for their data early."""
+    for j in range(0, table.shape[1], 64 // table.itemsize):
+        prefetch(table, row * table.shape[1] + j)
+    prefetch(table, (row + 1) * table.shape[1] - 1)
+
+
+@kernel
 def _sort(values: Array, count: int) -> None:
     """Shell's sort of the first values: most lists are short, and Numba's sort allocates."""
     gap = 1
@@ -196,6 +215,8 @@ def _write_indices(
 ) -> None:
     npoints = cell2dof.shape[1] // value_size
     for visit in range(len(visits)):
+        if visit + _AHEAD < len(visits):
+            _prefetch_row(cell2dof, visits[visit + _AHEAD, CELL])
         cell, row = visits[visit, CELL], visits[visit, ROW]
         start, length = np.uint64(indptr[row]), np.uint64(indptr[row + 1] - indptr[row])
         for q in range(value_size):

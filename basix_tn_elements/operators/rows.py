@@ -91,15 +91,17 @@ def add_rows(
         visit, table = step, 0
         if not overwrite:
             visit, table = at(schedule, 2 * step), at(schedule, 2 * step + 1)
-        elif step + 2 < last:
+        elif step + 3 < last:
             # Rows come in order, so cells come at random.
-            ahead = at(visits, 5 * (step + 2) + CELL) + 0
-            for i in range(0, min(v * v * n, 96), 8):
+            ahead = at(visits, 5 * (step + 3) + CELL) + 0
+            for i in range(0, min(v * v * n + 7, 104), 8):
                 prefetch(duals, ahead * v * v * n + i)
             prefetch(gradients, (ahead * (d + 1) + 1) * d)
             prefetch(gradients, (ahead + 1) * (d + 1) * d - 1)
             prefetch(local_rows, ahead * v * n)
             prefetch(volumes, ahead)
+            prefetch(mass, ahead * mass.shape[1] ** 2 * (len(mass) > 1))
+            prefetch(stiffness, ahead * stiffness.shape[1] ** 2 * (len(stiffness) > 1))
         cell = at(visits, 5 * visit + CELL) + 0
         volume, frames = at(volumes, cell), cell * v * v * n
 

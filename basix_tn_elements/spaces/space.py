@@ -20,6 +20,7 @@ from basix_tn_elements.support.arrays import (
     as_points,
     chunks,
     frozen,
+    put_rows,
     sum_by_index,
 )
 from basix_tn_elements.support.memory import require_memory
@@ -108,8 +109,8 @@ class Space:
         """The coordinates of the mesh's lattice points, (nipoints, gdim)."""
         points = np.empty((self.cell2ipoint.max(initial=-1) + 1, self.mesh.dim))
         for part in self._parts():
-            vertices = np.take(self.mesh.nodes, self.mesh.cells[part], axis=0)
-            points[self.cell2ipoint[part]] = self.basis.nodes @ vertices
+            vertices = np.take(self.mesh.nodes, self.mesh.cells[part].T, axis=0)
+            put_rows(points, self.cell2ipoint[part].T, np.tensordot(self.basis.nodes, vertices, 1))
         return frozen(points)
 
     @cached_property
@@ -122,7 +123,8 @@ class Space:
         """The direction of each DoF, (ndofs, value_size)."""
         vectors = np.empty((self.ndofs, self.value_size))
         for part in self._parts():
-            vectors[self._by_frame(self.cell2dof[part])] = self._frames(part, False).swapaxes(1, 2)
+            dofs = self._by_frame(self.cell2dof[part]).swapaxes(1, 2)
+            put_rows(vectors, dofs, self._frames(part, False))
         return frozen(vectors)
 
     @cached_property

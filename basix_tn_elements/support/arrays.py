@@ -101,3 +101,9 @@ def sum_by_index(indices: Array, values: Array, size: int) -> Array:
     out = np.zeros(size, dtype=values.dtype)
     np.add.at(out, indices.ravel(), values.ravel())
     return out
+
+
+def put_rows(target: Array, indices: Array, rows: Array) -> None:
+    """Do ``target[indices] = rows`` for a C-contiguous matrix, moving each row as one item."""
+    item = np.dtype((np.void, target.itemsize * target.shape[1]))
+    np.put(target.view(item), indices, np.ascontiguousarray(rows, dtype=target.dtype).view(item))
