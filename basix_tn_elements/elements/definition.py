@@ -1,6 +1,6 @@
 """The definition of an element on Basix's reference cell."""
 
-from dataclasses import dataclass, fields
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -58,7 +58,9 @@ class ElementDefinition(Tabular):
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ElementDefinition, tuple(getattr(self, field.name) for field in fields(self))
+        # Stored pickles name the class, so it must stay importable from this module.
+        *options, dtype = astuple(self)
+        return ElementDefinition, (*options, dtype.name)
 
     @property
     def tdim(self) -> int:

@@ -68,7 +68,7 @@ class Term:
     def at(self, x: Array) -> Array:
         """Return a function C at points (gdim, n), as (s, s, n)."""
         values = evaluate(self.function, x, self.name)
-        side = 1 if values.shape[:-1] in ((), (1,)) else self.size
+        side = 1 if values.shape[:-1] in ((), (1,), (1, 1)) else self.size
         return fit(values, x, (side, side), self.name)
 
 

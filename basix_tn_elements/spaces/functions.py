@@ -18,8 +18,12 @@ def evaluate(function: Any, x: Array, name: str) -> Array:
     if not callable(function):
         return as_numbers(function, name)[..., None]
     # A copy, since the function may write to its argument.
-    values = np.asarray(_stack(function(x.copy()), x.shape[1], name))
-    if values.dtype.kind in "fc" and values.shape[-1:] == x.shape[1:]:
+    values = _stack(function(x.copy()), x.shape[1], name)
+    if (
+        isinstance(values, np.ndarray)
+        and values.dtype.kind in "fc"
+        and values.shape[-1:] == x.shape[1:]
+    ):
         finite = np.isfinite(values)
         if not finite.all():
             point = x[:, np.argmin(finite.reshape(-1, x.shape[1]).all(axis=0))]

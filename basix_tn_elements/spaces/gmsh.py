@@ -42,7 +42,14 @@ def read_gmsh(file: Path) -> tuple[Any, Groups]:
         stream.flush()
         data = meshio.gmsh.read(stream.name)
     if version != b"4.1":
+        if binary != b"1":
+            _check_listing(sections["Elements"], data.cells)
         return data, []
+    nodes, elements = (
+        _Reader(sections[s], binary == b"1", int(size)).read("NNNN") for s in ("Nodes", "Elements")
+    )
+    if nodes[2] < 1 or elements[1] != sum(map(len, data.cells)):
+        raise ValueError("it numbers a node 0, or its count of elements is wrong")
     physical: dict[tuple[int, int], list[int]] = {}
     for name in ("Entities", "PartitionedEntities"):
         if body := _section(content, name):
@@ -52,6 +59,19 @@ def read_gmsh(file: Path) -> tuple[Any, Groups]:
         [np.full(len(block), tag) for e in entity[:1] for tag in physical.get((block.dim, e), [])]
         for block, entity in zip(data.cells, data.cell_data["gmsh:geometrical"], strict=True)
     ]
+
+
+def _check_listing(body: bytes, blocks: list[Any]) -> None:
+    """In format 2 as text, meshio misreads a wrong count, a short line or a node 0 in silence."""
+    count = nodes = 0
+    for line in body.strip().splitlines()[1:]:
+        words = line.split()
+        listed = words[3 + int(words[2]) :]
+        if b"0" in listed:
+            raise ValueError(f"element {int(words[0])} uses node 0, and Gmsh counts from 1")
+        count, nodes = count + 1, nodes + len(listed)
+    if (count, nodes) != (sum(map(len, blocks)), sum(block.data.size for block in blocks)):
+        raise ValueError("its list of elements does not match their count or their types")
 
 
 def _section(content: bytes, name: str) -> bytes:
@@ -69,7 +89,7 @@ class _Reader:
 
     def __init__(self, body: bytes, binary: bool, size: int) -> None:
         self.body, self.offset = body, 0
-        self.words = None if binary else iter(body.split())
+        self.words = None if binary else (word[0] for word in re.finditer(rb"\S+", body))
         self.size_code = "Q" if size == 8 else "I"
 
     def read(self, codes: str) -> list[Any]:

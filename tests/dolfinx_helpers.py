@@ -1,0 +1,125 @@
+"""Real DOLFINx meshes and forms for the tests, in serial and under MPI."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+from helpers import CELLS, rough_arrays
+
+import basix_tn_elements as tn
+
+JIT = {"cffi_extra_compile_args": ["-O0"], "timeout": 300}
+WORLD = MPI.COMM_WORLD
+
+
+def form(expression, **options):
+    return fem.form(expression, jit_options=JIT, **options)
+
+
+def make_mesh(nodes, cells, *, order=1, dim=None, ranks=None):
+    """Distribute a mesh with ghost cells; ``ranks`` limits who gets any cell."""
+    ghosts = dolfinx.mesh.GhostMode.shared_facet
+    partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2)
+    if ranks is not None:
+
+        def partitioner(comm, count, kinds, topology):
+            owners = np.arange(len(cells) if comm.rank == 0 else 0, dtype=np.int32) % ranks
+            return dolfinx.graph.adjacencylist(owners[:, None])._cpp_object
+
+    cell, share = CELLS[dim or nodes.shape[1]], slice(None if WORLD.rank == 0 else 0)
+    geometry = basix.ufl.element("P", cell, order, shape=nodes.shape[1:], dtype=nodes.dtype)
+    return dolfinx.mesh.create_mesh(
+        WORLD, cells[share], ufl.Mesh(geometry), nodes[share], partitioner
+    )
+
+
+def rough(n, dim, **options):
+    return make_mesh(*rough_arrays(n, dim), **options)
+
+
+def our_space(mesh, family, degree, **options):
+    dtype = mesh.geometry.x.dtype
+    return fem.functionspace(
+        mesh, tn.element(family, mesh.basix_cell(), degree, dtype=dtype, **options)
+    )
+
+
+def random_function(V):
+    u = fem.Function(V)
+    u.x.array[:] = np.random.default_rng(WORLD.rank).standard_normal(len(u.x.array))
+    u.x.scatter_forward()
+    return u
+
+
+def norm(expression, measure=ufl.dx, dtype=dolfinx.default_scalar_type):
+    local = fem.assemble_scalar(form(ufl.inner(expression, expression) * measure, dtype=dtype))
+    return np.sqrt(abs(WORLD.allreduce(local)))
+
+
+def distance(a, b):
+    return norm(a - b) / norm(b)
+
+
+def trace_jump(u, family):
+    n, jump = ufl.FacetNormal(u.function_space.mesh)("+"), ufl.jump(u)
+    normal = ufl.dot(jump, n)
+    return norm(normal if family == "BDM" else jump - normal * n, ufl.dS, u.dtype)
+
+
+def boundary_facets(mesh):
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return mesh.topology.dim - 1, dolfinx.mesh.exterior_facet_indices(mesh.topology)
+
+
+def solve(a, L, bcs=()):
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    options |= {"ksp_error_if_not_converged": True, "mat_mumps_icntl_14": 400}
+    return dolfinx.fem.petsc.LinearProblem(
+        a, L, bcs=list(bcs), petsc_options=options, petsc_options_prefix="t_", jit_options=JIT
+    ).solve()
+
+
+def maxwell(V, boundary=None):
+    """The data is polynomial, so that quadrature is exact."""
+    x, E, v = ufl.SpatialCoordinate(V.mesh), ufl.TrialFunction(V), ufl.TestFunction(V)
+    g = fem.Function(V)
+    if boundary:
+        g.interpolate(boundary)
+    bc = fem.dirichletbc(g, fem.locate_dofs_topological(V, *boundary_facets(V.mesh)))
+    a = (ufl.inner(ufl.curl(E), ufl.curl(v)) - ufl.inner(E, v)) * ufl.dx
+    return solve(a, ufl.inner(x[0] * x[1] * x, v) * ufl.dx, [bc])
+
+
+def mixed_poisson(mesh, element, flux=None):
+    pressure = basix.ufl.element("DG", mesh.basix_cell(), element.degree - 1)
+    W = fem.functionspace(mesh, basix.ufl.mixed_element([element, pressure]))
+    (u, p), (v, q), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(mesh)
+    a = (ufl.inner(u, v) - ufl.inner(p, ufl.div(v)) - ufl.inner(ufl.div(u), q)) * ufl.dx
+    L = ufl.inner(x[0] * x[1], q) * ufl.dx + ufl.inner(x[1] * ufl.FacetNormal(mesh), v) * ufl.ds
+    bcs = []
+    if flux:
+        g, dim = fem.Function(W.sub(0).collapse()[0]), mesh.topology.dim - 1
+        g.interpolate(flux)
+        side = dolfinx.mesh.locate_entities_boundary(mesh, dim, lambda x: x[0] == 0)
+        dofs = fem.locate_dofs_topological((W.sub(0), g.function_space), dim, side)
+        bcs.append(fem.dirichletbc(g, dofs, W.sub(0)))
+    return solve(a, L, bcs)
+
+
+def mpiexec(ranks, *arguments):
+    """Run Python on this host alone, and return what it printed."""
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork"]
+    launcher += ["-localhost", "127.0.0.1", "-hosts", "127.0.0.1", "-n", str(ranks)]
+    done = subprocess.run(
+        [*launcher, sys.executable, *arguments], capture_output=True, text=True, timeout=900
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -1,0 +1,276 @@
+"""Each test here holds on any number of ranks; test_mpi.py runs them on two and three."""
+
+import pytest
+
+pytestmark = pytest.mark.dolfinx
+dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from helpers import FAMILIES, Polynomial, random_tensors, rough_arrays, rough_mesh, smooth
+from petsc4py import PETSc
+from scipy.sparse.linalg import cg
+
+import basix_tn_elements as tn
+from basix_tn_elements import fenicsx
+
+each_family = pytest.mark.parametrize("family", FAMILIES)
+each_dim = pytest.mark.parametrize("dim", [2, 3])
+IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+PHASE = 1 + 0.5j if IS_COMPLEX else 1.0
+
+
+def rough(n, dim):
+    """On three ranks, the last has no cells."""
+    return dx.rough(n, dim, ranks=2 if dx.WORLD.size == 3 else None)
+
+
+def close(a, b, tolerance):
+    """The verdict is the same on all ranks, so that none leaves a test early."""
+    error, size = (max(dx.WORLD.allgather(abs(c).max(initial=0))) for c in (a - b, b))
+    return error < tolerance * size
+
+
+def misfit(A, B):
+    difference = B.copy()
+    difference.axpy(-1, A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return difference.norm() / B.norm()
+
+
+def ffcx_matrix(a, bcs=()):
+    A = dolfinx.fem.petsc.assemble_matrix(dx.form(a), bcs=list(bcs))
+    A.assemble()
+    return A
+
+
+def cellwise(mesh, size, **options):
+    c = fem.Function(
+        fem.functionspace(
+            mesh,
+            basix.ufl.element(
+                "DG", mesh.basix_cell(), 0, shape=(size, size) if size > 1 else None, **options
+            ),
+        )
+    )
+    c.x.array[:] = PHASE * np.resize(random_tensors(999, size, dx.WORLD.rank), len(c.x.array))
+    c.x.scatter_forward()
+    return c
+
+
+def bilinear(V, family, mass, stiffness):
+    u, v, D = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.div if family == "BDM" else ufl.curl
+    return (ufl.inner(mass * u, v) + ufl.inner(stiffness * D(u), D(v))) * ufl.dx
+
+
+def test_one_of_three_ranks_has_no_cells():
+    counts = dx.WORLD.allgather(len(fenicsx.space(dx.our_space(rough(2, 2), "BDM", 1)).mesh.cells))
+    assert counts.count(0) == (dx.WORLD.size == 3)
+
+
+@each_family
+@each_dim
+@pytest.mark.parametrize("degree", range(1, 6))
+def test_matrices_equal_ffcxs(family, dim, degree):
+    mesh = rough(5 - dim, dim)
+    V = dx.our_space(mesh, family, degree)
+    mass, stiffness = cellwise(mesh, dim), cellwise(mesh, 3 if (family, dim) == ("N2E", 3) else 1)
+    a = bilinear(V, family, mass, stiffness)
+    A, expected = fenicsx.assemble_matrix(V, mass, stiffness), ffcx_matrix(a)
+    assert A.assembled and misfit(A, expected) < 1e-11
+
+    u, S = dx.random_function(V), fenicsx.space(V)
+    local = fem.assemble_matrix(dx.form(a)).to_scipy(ghosted=True) @ u.x.array
+    assert close(tn.assemble(S, mass, stiffness) @ u.x.array, local, 1e-11)
+    assert close(tn.operator(S, mass, stiffness) @ u.x.array, local, 1e-11)
+
+    bcs = [fem.dirichletbc(u, fem.locate_dofs_topological(V, *dx.boundary_facets(mesh)))]
+    constrained = ffcx_matrix(a, bcs)
+    assert misfit(fenicsx.assemble_matrix(V, mass, stiffness, bcs), constrained) < 1e-11
+    for out in (A, expected):
+        assert fenicsx.assemble_matrix(V, mass, stiffness, bcs, out=out) is out
+        assert misfit(out, constrained) < 1e-11
+    assert misfit(fenicsx.assemble_matrix(S, mass, stiffness, out=A), ffcx_matrix(a)) < 1e-11
+
+
+@each_family
+def test_other_kinds_of_coefficient(family):
+    mesh = rough(2, 3)
+    V, x = dx.our_space(mesh, family, 3, lagrange_variant="gll_warped"), ufl.SpatialCoordinate(mesh)
+    constant, symmetric = (
+        fem.Constant(mesh, PHASE * random_tensors(1, 3)[0]),
+        cellwise(mesh, 3, symmetry=True),
+    )
+
+    def varying(x):
+        return PHASE + x[0] * x[1] ** 3
+
+    for ours, theirs in (
+        ((constant, varying), (constant, varying(x))),
+        ((symmetric, fem.Constant(mesh, 2 * PHASE)), (symmetric, 2 * PHASE)),
+        ((varying, 3.0), (varying(x), 3.0)),
+    ):
+        assert (
+            misfit(fenicsx.assemble_matrix(V, *ours), ffcx_matrix(bilinear(V, family, *theirs)))
+            < 1e-11
+        )
+
+
+@each_family
+@each_dim
+@pytest.mark.parametrize(
+    ("degree", "options"),
+    [
+        (1, {}),
+        (4, {}),
+        (4, {"lagrange_variant": "gll_isaac"}),
+        (5, {"lagrange_variant": "gll_centroid"}),
+        (3, {"lagrange_variant": "gll_warped", "interpolation": "moment"}),
+        (2, {"discontinuous": True}),
+    ],
+)
+def test_every_dof_is_a_point_and_a_vector(family, dim, degree, options):
+    mesh = rough(5 - dim, dim)
+    V = dx.our_space(mesh, family, degree, **options)
+    S, u = fenicsx.space(V), fem.Function(V)
+    f = Polynomial(dim, degree) if "interpolation" in options else lambda x: smooth(x[:dim])
+    u.interpolate(f)
+    u.x.scatter_forward()
+    assert close((f(S.dof2point.T).T * S.dof2vector).sum(axis=1), u.x.array, 1e-12)
+    assert close(S.interpolate(f), u.x.array, 1e-12)
+
+    u = dx.random_function(V)
+    points = np.arange(1, dim + 2) @ S.mesh.nodes[S.mesh.cells] / sum(range(dim + 2))
+    expected = u.eval(
+        np.pad(points, [(0, 0), (0, 3 - dim)]), np.arange(len(points), dtype=np.int32)
+    )
+    assert close(S.evaluate(u.x.array, points), expected.reshape(points.shape), 1e-12)
+    assert close(S.from_lagrange(S.to_lagrange(u.x.array), jumps="error"), u.x.array, 1e-12)
+    boundary = fem.locate_dofs_topological(V, *dx.boundary_facets(mesh))
+    assert all(dx.WORLD.allgather(np.array_equal(S.boundary_dofs(), np.sort(boundary))))
+
+
+def test_integrals_and_a_collapsed_subspace():
+    mesh = rough(2, 3)
+    wrapped = basix.ufl.wrap_element(tn.create_element("BDM", "tetrahedron", 2))
+    W = fem.functionspace(
+        mesh, basix.ufl.mixed_element([basix.ufl.element("P", "tetrahedron", 1), wrapped])
+    )
+    for bad in (W, W.sub(1)):
+        with pytest.raises(ValueError, match="collapse"):
+            fenicsx.space(bad)
+    V = W.sub(1).collapse()[0]
+    S, u, v, x = (
+        fenicsx.space(V),
+        dx.random_function(V),
+        ufl.TestFunction(V),
+        ufl.SpatialCoordinate(mesh),
+    )
+    assert tn.l2_error(S, u.x.array, lambda x: x) == pytest.approx(dx.norm(u - x), rel=1e-12)
+    L = ufl.inner(x, v) * ufl.dx + ufl.inner(x[0] * ufl.FacetNormal(mesh), v) * ufl.ds
+    ours = tn.load_vector(S, lambda x: x) + tn.boundary_flux(S, lambda x: x[0])
+    assert close(ours, fem.assemble_vector(dx.form(L)).array, 1e-12)
+    assert misfit(fenicsx.assemble_matrix(V, 1, 1), ffcx_matrix(bilinear(V, "BDM", 1, 1))) < 1e-11
+
+
+@each_family
+@each_dim
+def test_lumping(family, dim):
+    mesh = rough(3, dim)
+    V, mass = dx.our_space(mesh, family, 1), cellwise(mesh, dim)
+    corners = tn.core.reference_simplex(dim)
+    rule = {
+        "quadrature_points": corners,
+        "quadrature_weights": np.full(dim + 1, 1 / np.prod(range(1, dim + 2))),
+    }
+    vertices = ufl.dx(metadata={"quadrature_rule": "custom", **rule})
+    M = ffcx_matrix(ufl.inner(mass * ufl.TrialFunction(V), ufl.TestFunction(V)) * vertices)
+    assert misfit(fenicsx.lumped_mass(V, mass), M) < 1e-12
+    u = dx.random_function(V)
+    back = fenicsx.lumped_mass(V, mass, inverse=True) @ (M @ u.x.petsc_vec)
+    assert close(back.array, u.x.petsc_vec.array, 1e-11)
+
+
+@each_family
+@pytest.mark.parametrize("height", [1, 0.01])
+def test_cg_takes_the_same_few_steps_on_any_number_of_ranks(family, height):
+
+    nodes, cells = rough_arrays(4, 3)
+    nodes = nodes * [1, 1, height]
+    V = dx.our_space(dx.make_mesh(nodes, cells, ranks=2 if dx.WORLD.size == 3 else None), family, 3)
+    M, P, u = fenicsx.assemble_matrix(V), fenicsx.mass_preconditioner(V), dx.random_function(V)
+    ksp = PETSc.KSP().create(dx.WORLD)
+    ksp.setOperators(M, P)
+    ksp.setType("cg")
+    ksp.getPC().setType("mat")
+    ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    ksp.setTolerances(rtol=1e-8)
+    ksp.solve(M @ u.x.petsc_vec, M.createVecRight())
+    assert ksp.getConvergedReason() > 0 and ksp.getIterationNumber() <= 40
+
+    alone = dolfinx.mesh.create_mesh(
+        dx.MPI.COMM_SELF, cells, ufl.Mesh(V.mesh.ufl_domain().ufl_coordinate_element()), nodes
+    )
+    S, steps = fenicsx.space(dx.our_space(alone, family, 3)), []
+    A = tn.assemble(S)
+    cg(
+        A,
+        A @ np.random.default_rng(0).standard_normal(S.ndofs),
+        rtol=1e-8,
+        M=tn.mass_preconditioner(S),
+        callback=steps.append,
+    )
+    assert abs(ksp.getIterationNumber() - len(steps)) <= 1
+
+    # Unlike a count of steps, this sees a single wrong block: it is the same in any basis.
+    own = tn.Space(tn.Mesh(nodes, cells), family, 3)
+    u.interpolate(smooth)
+    b, c = M @ u.x.petsc_vec, tn.assemble(own) @ own.interpolate(smooth)
+    assert b.dot(P @ b) == pytest.approx(c @ (tn.mass_preconditioner(own) @ c), rel=1e-10)
+
+
+def test_solutions_equal_the_builtins():
+    mesh = dx.rough(2, 3)
+    builtin = dx.maxwell(fem.functionspace(mesh, ("N2curl", 2)))
+    ours = dx.maxwell(dx.our_space(mesh, "N2E", 2))
+    assert dx.distance(ours, builtin) < 1e-9
+    pair = [
+        dx.mixed_poisson(mesh, f("BDM", "tetrahedron", 2)) for f in (tn.element, basix.ufl.element)
+    ]
+    assert dx.distance(*pair) < 1e-9
+    V, E = tn.solve_maxwell(rough_mesh(2, 3), 2, lambda x: x[0] * x[1] * x)
+    assert tn.l2_error(V, E) == pytest.approx(dx.norm(builtin), rel=1e-10)
+
+
+def test_refusals():
+    mesh = rough(2, 2)
+    V = dx.our_space(mesh, "BDM", 1)
+    with pytest.raises(ValueError, match=r"tn\.element\('N2E', 'triangle', 2\)"):
+        fenicsx.space(fem.functionspace(mesh, ("N2curl", 2)))
+    for other in (("RT", 1), ("P", 1, (2,))):
+        with pytest.raises(ValueError, match="not a t-n"):
+            fenicsx.space(fem.functionspace(mesh, other))
+    with pytest.raises(TypeError, match=r"fenicsx\.space"):
+        tn.assemble(V)
+    for mass in (fem.Function(fem.functionspace(mesh, ("P", 1))), ufl.SpatialCoordinate(mesh)[0]):
+        with pytest.raises(ValueError, match="DG0"):
+            fenicsx.assemble_matrix(V, mass)
+    with pytest.raises(ValueError, match="another mesh"):
+        fenicsx.assemble_matrix(V, cellwise(rough(2, 2), 1))
+    with pytest.raises(
+        ValueError, match="finite"
+    ):  # on one rank alone, which must not hang the rest
+        fenicsx.assemble_matrix(V, 1.0 if dx.WORLD.rank else np.nan)
+    other = fem.Function(dx.our_space(mesh, "BDM", 2))
+    with pytest.raises(ValueError, match="another space"):
+        fenicsx.assemble_matrix(V, bcs=[fem.dirichletbc(other, np.empty(0, dtype=np.int32))])
+    with pytest.raises(ValueError, match="out must be"):
+        fenicsx.assemble_matrix(V, out=fenicsx.assemble_matrix(other.function_space))
+    if not IS_COMPLEX:
+        with pytest.raises(ValueError, match="dolfinx-solver-complex"):
+            fenicsx.assemble_matrix(V, 1j)
+    if dx.WORLD.size > 1:
+        with pytest.raises(ValueError, match="straddle"):
+            tn.mass_preconditioner(fenicsx.space(V))

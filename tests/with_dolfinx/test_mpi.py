@@ -1,0 +1,22 @@
+import json
+from pathlib import Path
+
+import pytest
+import reference_errors
+
+pytestmark = pytest.mark.dolfinx
+dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_adapter_under_mpi(ranks):
+    tests = str(Path(__file__).with_name("test_adapter.py"))
+    output = dx.mpiexec(ranks, "-m", "pytest", "-qx", "--no-skips", "-p", "no:cacheprovider", tests)
+    assert output.count(" passed") == ranks
+
+
+@pytest.mark.parametrize("problem", ["mixed-poisson", "maxwell"])
+def test_the_dolfinx_backend_reproduces_the_reference_and_prints_once(problem):
+    command = f"convergence {problem} --backend dolfinx --degree 1 2 3 4 --n 2 4 --json".split()
+    for ranks in (1, 2):
+        reference_errors.check(json.loads(dx.mpiexec(ranks, "-m", "basix_tn_elements", *command)))
