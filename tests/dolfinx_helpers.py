@@ -16,7 +16,7 @@ from helpers import CELLS, rough_arrays
 
 import basix_tn_elements as tn
 
-JIT = {"cffi_extra_compile_args": ["-O0"], "timeout": 300}
+JIT = {"cffi_extra_compile_args": ["-O2", "-g0"], "timeout": 300}
 WORLD = MPI.COMM_WORLD
 
 
@@ -115,11 +115,14 @@ def mixed_poisson(mesh, element, flux=None):
 
 
 def mpiexec(ranks, *arguments):
-    """Run Python on this host alone, and return what it printed."""
+    """Run Python on this host alone, and return what it printed. If a rank fails, all stop."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork"]
     launcher += ["-localhost", "127.0.0.1", "-hosts", "127.0.0.1", "-n", str(ranks)]
     done = subprocess.run(
-        [*launcher, sys.executable, *arguments], capture_output=True, text=True, timeout=900
+        [*launcher, sys.executable, "-m", "mpi4py", *arguments],
+        capture_output=True,
+        text=True,
+        timeout=600,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -86,12 +86,14 @@ def global_dofs(S: DolfinxSpace) -> Array:
     return np.concatenate([np.arange(*S._index_map.local_range), S._index_map.ghosts])
 
 
-def _row_bounds(S: DolfinxSpace, local: sparse.csr_array) -> tuple[Array, Array]:
+def _row_bounds(S: DolfinxSpace, local: sparse.csr_array) -> tuple[Any, Any]:
     """Bound each owned row's entries in owned and other columns; exact away from other ranks."""
     owned, total = S._index_map.size_local, S._index_map.size_global
     lengths = np.diff(local.indptr)
     remote = (S._sum_shared(lengths) - lengths)[:owned]
     ghostly = np.diff(np.searchsorted(np.flatnonzero(local.indices >= owned), local.indptr))[:owned]
+    if owned == 0:
+        return 0, 0  # given empty arrays, petsc4py skips a collective call and the others hang
     index_type = load("petsc4py.PETSc").IntType
     return (
         np.minimum(lengths[:owned] - ghostly + remote, owned).astype(index_type),

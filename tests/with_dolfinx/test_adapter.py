@@ -82,17 +82,17 @@ def test_matrices_equal_ffcxs(family, dim, degree):
     assert A.assembled and misfit(A, expected) < 1e-11
 
     u, S = dx.random_function(V), fenicsx.space(V)
-    local = fem.assemble_matrix(dx.form(a)).to_scipy(ghosted=True) @ u.x.array
+    local = fem.assemble_vector(dx.form(ufl.action(a, u))).array
     assert close(tn.assemble(S, mass, stiffness) @ u.x.array, local, 1e-11)
     assert close(tn.operator(S, mass, stiffness) @ u.x.array, local, 1e-11)
 
     bcs = [fem.dirichletbc(u, fem.locate_dofs_topological(V, *dx.boundary_facets(mesh)))]
     constrained = ffcx_matrix(a, bcs)
     assert misfit(fenicsx.assemble_matrix(V, mass, stiffness, bcs), constrained) < 1e-11
-    for out in (A, expected):
+    for out in (A, expected.copy()):
         assert fenicsx.assemble_matrix(V, mass, stiffness, bcs, out=out) is out
         assert misfit(out, constrained) < 1e-11
-    assert misfit(fenicsx.assemble_matrix(S, mass, stiffness, out=A), ffcx_matrix(a)) < 1e-11
+    assert misfit(fenicsx.assemble_matrix(S, mass, stiffness, out=A), expected) < 1e-11
 
 
 @each_family
