@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from basix_tn_elements.core.indexing import lattice
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.optional import require
 
@@ -16,7 +17,8 @@ MARKERS = "osD^vPX"
 def axes(ax: Any, dim: int) -> Any:
     """Return axes that can show ``dim`` dimensions."""
     if ax is None:
-        figure = require("matplotlib.pyplot").figure(layout="constrained")
+        size = (7, 7) if dim == 3 else None
+        figure = require("matplotlib.pyplot").figure(figsize=size, layout="constrained")
         return figure.add_subplot(projection="3d" if dim == 3 else None)
     if (ax.name == "3d") != (dim == 3):
         needed = "axes made with projection='3d'" if dim == 3 else "2D axes"
@@ -37,12 +39,25 @@ def outline(ax: Any, vertices: Array, margin: float) -> None:
     low, high = corners.min(axis=0) - margin, corners.max(axis=0) + margin
     ax.set(**{f"{name}lim": (a, b) for name, a, b in zip("xyz", low, high, strict=False)})
     if len(low) == 3:
-        ax.set_box_aspect(high - low, zoom=1.45)
+        ax.set_box_aspect(high - low, zoom=1.35)
         ax.set_proj_type("ortho")
-        ax.view_init(elev=17, azim=-71)
+        ax.view_init(*_clearest_view(corners))
     else:
         ax.set_aspect("equal")
+        ax.set_ylim(top=max(high[1], 0.45))  # room for a legend above an interval
     ax.set_axis_off()
+
+
+def _clearest_view(vertices: Array) -> tuple[float, float]:
+    """Return the elevation and azimuth that keep the lattice points of degree 3 furthest apart."""
+    points = lattice(3, 3) @ vertices
+    gaps = np.array([a - b for a, b in combinations(points, 2)])
+    views = np.mgrid[10:36, -180:180:2].reshape(2, -1)
+    up, around = np.radians(views)
+    sight = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    seen = (gaps**2).sum(axis=1)[:, None] - (gaps @ sight) ** 2
+    elevation, azimuth = views[:, np.argmax(seen.min(axis=0).round(9))]
+    return elevation, azimuth
 
 
 def arrows(ax: Any, points: Array, vectors: Array, colour: str, label: str | None = None) -> None:
@@ -52,4 +67,5 @@ def arrows(ax: Any, points: Array, vectors: Array, colour: str, label: str | Non
         ax.quiver(*data, color=colour, label=label, linewidth=1.6, arrow_length_ratio=0.3)
     else:
         style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.007, "headwidth": 3.5}
-        ax.quiver(*data, color=colour, label=label, zorder=3, **style)
+        rim = {"edgecolor": "black", "linewidth": 0.4} if colour == "white" else {}
+        ax.quiver(*data, color=colour, label=label, zorder=3, **style, **rim)

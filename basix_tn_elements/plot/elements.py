@@ -32,7 +32,7 @@ def frames(
         inside = map(np.flatnonzero, core.lattice(dim, element.degree))
         by_point = [core.frames(element.family, vertices, e, unit=True)[dual] for e in inside]
         vectors = np.array(by_point)[nodes, slots]
-    length = 0.4 / max(element.degree, 1.6)
+    length = (0.3 if dim == 3 else 0.4) / max(element.degree, 1.6)
     vectors = length * vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     canvas.outline(ax, vertices, 1.1 * length)
     for owner, entities in enumerate(element.entity_dofs):

@@ -46,8 +46,8 @@ def _parse(file: Path) -> tuple[Any, Groups]:
     except (Exception, SystemExit) as error:
         cause = printed.getvalue() if isinstance(error, SystemExit) else str(error)
         raise ValueError(
-            f"cannot be read ({' '.join(cause.split()) or type(error).__name__}); the file may be "
-            "truncated or damaged, so save it again, as Gmsh 4.1 or 2.2 if you can"
+            f"cannot be read ({' '.join(cause.split()) or type(error).__name__}); if it is not "
+            "truncated or damaged, save it as Gmsh 4.1 or 2.2, without parametric coordinates"
         ) from error
     if not groups:
         tags = data.cell_data.get("gmsh:physical") or data.cell_data.get("medit:ref")
