@@ -108,7 +108,7 @@ def scaling(*key):
     """Time and memory of one library at one size."""
     case = Case(*key)
     ours = Ours(case)
-    result = race({"first": ours.first, "refill": ours.refill})
+    result = race({"first": ours.first, "refill": ours.refill}, patience=25)
     tracemalloc.start()
     A = tn.assemble(ours.V, case.mass, case.stiffness)
     result["peak"] = tracemalloc.get_traced_memory()[1]
