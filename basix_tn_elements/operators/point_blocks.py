@@ -46,7 +46,7 @@ def lumped_mass(V: Space, mass: Any = 1.0, inverse: bool = False) -> sparse.csr_
 def mass_preconditioner(V: Space, mass: Any = 1.0) -> LinearOperator:
     """Return the inverse of the mass matrix's point blocks, for CG at any degree.
 
-    The number of steps does not depend on the size or the shape of the cells.
+    The number of steps grows with the degree, but not as cells shrink or flatten.
 
     Args:
         V: The space.

@@ -14,7 +14,7 @@ def as_nodes(nodes: npt.ArrayLike) -> Array:
     """Return a private copy of the coordinates, (nnodes, dim)."""
     array = as_numbers(nodes, "nodes", real=True)
     array = array[:, None] if array.ndim == 1 else array
-    if array.ndim != 2 or not 1 <= array.shape[1] <= MAX_DIM or len(array) <= array.shape[1]:
+    if array.ndim != 2 or not 1 <= array.shape[1] <= MAX_DIM or array.size == 0:
         raise ValueError(
             f"nodes must have shape (nnodes, dim), one node a row and dim at most {MAX_DIM}, "
             f"not {array.shape}; is it transposed?"
@@ -42,6 +42,8 @@ def as_cells(cells: npt.ArrayLike, nodes: Array) -> Array:
             )
         elif len(array) == dim + 1 and array.shape[1] != 2**dim:
             mend = "pass the transpose"
+        if nnodes < dim:
+            mend = f"nodes has shape {nodes.shape}, and seems to be transposed"
         raise ValueError(
             f"cells of a {dim}D mesh must have shape (ncells, {dim + 1}), not {array.shape}: {mend}"
         )

@@ -77,7 +77,7 @@ def test_small_and_thin_cells_are_fine(scale):
         (SQUARE, [[1, 2, 3], [2, 3, 4]], "cell 1 .* one-based"),
         (SQUARE, [[0, 1, -1]], "cell 0 .* out of range"),
         (SQUARE, [[0, 1, 2.5]], "integers"),
-        (np.eye(4, 3), [[0, 1, 2]], "surface"),
+        (np.eye(3), [[0, 1, 2]], "surface"),
         (SQUARE, [[0, 1, 3, 2]], "only simplices"),
         (np.transpose(SQUARE), [[0, 1, 2]], "transposed"),
         (SQUARE, [], "no cells"),

@@ -1,0 +1,117 @@
+import json
+import os
+import subprocess
+import sys
+
+import basix
+import pytest
+
+from basix_tn_elements.cli import commands, main
+
+
+def command(*arguments, **options):
+    return subprocess.run(
+        [sys.executable, "-m", "basix_tn_elements", *arguments],
+        capture_output=True,
+        text=True,
+        **options,
+    )
+
+
+def test_verify(capsys):
+    assert main(["verify"]) == 0
+    assert capsys.readouterr().out.count(" ok\n") == 24
+    assert main(["verify", "--degree", "2", "--discontinuous", "--dtype", "float32"]) == 0
+
+
+def test_verify_fails_when_the_elements_differ(capsys, monkeypatch):
+    other = basix.create_element(basix.ElementFamily.RT, basix.CellType.triangle, 1)
+    monkeypatch.setattr(commands, "builtin_element", lambda *_: other)
+    assert main(["verify", "--degree", "1"]) == 1
+    assert "FAIL" in capsys.readouterr().out
+
+
+def test_show(capsys, tmp_path):
+    assert main(["show", "n2curl", "tetrahedron", "1", "--plot", str(tmp_path / "e.PNG")]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == 14 and " ".join(lines[2].split()).startswith(
+        "0 edge 0 (0, 1, 0) (0, -1, 1)"
+    )
+    assert (tmp_path / "e.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+def test_convergence(capsys, tmp_path):
+    arguments = ["convergence", "maxwell", "--degree", "1", "--n", "4", "2"]
+    assert main([*arguments, "--json", "--plot", str(tmp_path / "c.svg")]) == 0
+    printed = capsys.readouterr()
+    first, second = json.loads(printed.out)
+    assert printed.err == "" and (first["dofs"], second["dofs"]) == (196, 1208)
+    assert list(first) == ["problem", "degree", "n", "dofs", "errors"]
+    assert "<svg" in (tmp_path / "c.svg").read_text()
+    assert main(arguments) == 0
+    assert capsys.readouterr().out.split()[-4:] == ["1.0519e-03", "1.69", "1.2007e-02", "0.85"]
+
+
+def test_a_terminal_gets_a_progress_bar():
+    import termios
+
+    reader, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    arguments = ["-m", "basix_tn_elements", "convergence", "maxwell", "--degree", "1", "--n", "1"]
+    subprocess.run(
+        [sys.executable, *arguments], stderr=terminal, stdout=subprocess.DEVNULL, check=True
+    )
+    assert b"0/1" in os.read(reader, 4096)
+    os.close(reader)
+    os.close(terminal)
+
+
+def test_run(tmp_path):
+    (tmp_path / "beside.py").write_text("DEGREE = 2")
+    (tmp_path / "script.py").write_text(
+        "import sys, beside\nfrom basix.ufl import element\n"
+        "print(__name__, element('BDM', 'triangle', beside.DEGREE).is_custom_element, *sys.argv[1:])\n"
+        "sys.exit(7 if sys.argv[1:] else int('its own error'))"
+    )
+    done = command("run", str(tmp_path / "script.py"), "--help", "-n", "3")
+    assert (done.returncode, done.stdout) == (7, "__main__ True --help -n 3\n")
+    done = command("run", str(tmp_path / "script.py"))
+    assert done.returncode == 1 and "Traceback" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required"),
+        ("show BDM triangle two", "invalid int"),
+        ("show RT triangle 1", "unknown family"),
+        ("show BDM triangle 1000", "from 1 to 20"),
+        ("show BDM triangle 1 --plot picture", "picture format"),
+        ("export BDM triangle 1 -o missing/e.json", "folder does not exist"),
+        ("export BDM triangle 1 -o .", "is a folder"),
+        ("verify --cell square", "unsupported cell"),
+        ("run missing.py", "no script"),
+        ("convergence heat", "invalid choice"),
+        ("convergence maxwell --n 0", "n must be"),
+        ("convergence maxwell --degree 0", "degree"),
+    ],
+)
+def test_mistakes_get_one_line_and_status_2(tmp_path, line, message):
+    done = command(*line.split(), cwd=tmp_path)
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert message in done.stderr and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("missing", "line", "mend"),
+    [
+        ("matplotlib", "show BDM triangle 1 --plot e.png", "pip install matplotlib"),
+        ("mpi4py", "convergence maxwell --backend dolfinx", "pip install dolfinx-solver-real"),
+    ],
+)
+def test_a_missing_extra_gives_the_install_command(tmp_path, missing, line, mend):
+    code = f"import sys; sys.modules[{missing!r}] = None\nimport basix_tn_elements.__main__ as m; sys.exit(m.main())"
+    done = subprocess.run(
+        [sys.executable, "-c", code, *line.split()], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert done.returncode == 2 and mend in done.stderr
