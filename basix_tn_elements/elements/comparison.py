@@ -64,7 +64,8 @@ def compare(a: Any, b: Any) -> Comparison:
         "derivatives": float(np.max([fit[1:] for fit in fits])),
         "traces": _trace_residual(pair),
     }
-    conforming = [element for element in pair if element.sobolev_space != basix.SobolevSpace.L2]
+    # Basix's discontinuous N2E still calls itself H(curl).
+    conforming = [e for e in pair if not e.discontinuous and e.sobolev_space.name != "L2"]
     if conforming:
         residuals["conformity"] = float(np.max([trace_jump(element) for element in conforming]))
     if pair[0].map_type != pair[1].map_type and len(basix.topology(pair[0].cell_type)) > 2:

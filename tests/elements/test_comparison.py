@@ -90,6 +90,7 @@ def test_different_elements_fail_the_right_checks(other, failures):
         ("Regge", "tetrahedron", 2),
         ("HHJ", "triangle", 2),
         ("DG", "triangle", 0),
+        ("Discontinuous N2E", "triangle", 2),
     ],
 )
 def test_any_builtin_agrees_with_itself(key):
