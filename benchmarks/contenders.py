@@ -1,9 +1,9 @@
 """One case in each library. Each class offers the jobs to time and the energies to compare."""
 
 import numpy as np
+from common import CELLS
 
 import basix_tn_elements as tn
-from common import CELLS
 
 
 class Ours:

@@ -9,10 +9,10 @@ import tracemalloc
 
 import numpy as np
 import psutil
-
-import basix_tn_elements as tn
 from common import CELLS, Case, race
 from contenders import Dolfinx, Fealpy, NGSolve, Ours
+
+import basix_tn_elements as tn
 
 
 def agree(energies):

@@ -3,8 +3,7 @@
 import tomllib
 from pathlib import Path
 
-project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text("utf-8"))[
-    "project"
-]
+text = (Path(__file__).parent.parent / "pyproject.toml").read_text(encoding="utf-8")
+project = tomllib.loads(text)["project"]
 for requirement in project["dependencies"] + project["optional-dependencies"]["plot"]:
     print(requirement.replace(">=", "=="))

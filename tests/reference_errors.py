@@ -1,4 +1,4 @@
-"""L2 errors of the paper's two examples, from DOLFINx 0.11 with Basix's built-in elements and MUMPS.
+"""L2 errors of the paper's two examples, from DOLFINx 0.11 with Basix's built-ins and MUMPS.
 
 The mesh is n³ cubes, each cut into six tetrahedra around its main diagonal. Data and errors were
 integrated at degree 2k + 8. The DoF counts include the boundary and the pressure.

@@ -23,19 +23,15 @@ def verify(args: Namespace) -> int:
     definitions = [_define(args, *key) for key in product(args.family, args.cell, args.degree)]
     rows = []
     for ours in definitions:
-        report = compare(
-            ours, builtin_element(ours.family, ours.cell, ours.degree, ours.discontinuous)
-        )
+        builtin = builtin_element(ours.family, ours.cell, ours.degree, ours.discontinuous)
+        report = compare(ours, builtin)
         residuals = [f"{report.residuals[c]:.1e}" if c in report.residuals else "-" for c in CHECKS]
         rows.append(
             [ours.family, ours.cell, str(ours.degree), *residuals, "ok" if report.ok else "FAIL"]
         )
     header = ["family", "cell", "degree", *CHECKS, "result"]
-    print(
-        Table(
-            f"Residuals against Basix's built-ins; tolerance {report.tolerance:.1e}", header, rows
-        )
-    )
+    title = f"Residuals against Basix's built-ins; tolerance {report.tolerance:.1e}"
+    print(Table(title, header, rows))
     passed = sum(row[-1] == "ok" for row in rows)
     print(f"{passed} of {len(rows)} elements agree")
     return int(passed < len(rows))
@@ -48,10 +44,9 @@ def show(args: Namespace) -> int:
         from basix_tn_elements import plot
 
         figure = _figure(args.plot)
+        projection = "3d" if definition.tdim == 3 else None
         for dual in (False, True):
-            axes = figure.add_subplot(
-                1, 2, 1 + dual, projection="3d" if definition.tdim == 3 else None
-            )
+            axes = figure.add_subplot(1, 2, 1 + dual, projection=projection)
             plot.frames(definition, dual=dual, ax=axes)
         _save(figure, args.plot)
     print(definition)
@@ -108,9 +103,8 @@ def _figure(path: str) -> Any:
     """Return an empty figure that needs no display, if it can be saved at ``path``."""
     writable_path(path)
     figure = require("matplotlib.figure").Figure(figsize=(11, 5.2), layout="constrained")
-    if Path(path).suffix[1:].lower() not in figure.canvas.get_supported_filetypes().keys() - {
-        "pgf"
-    }:
+    formats = figure.canvas.get_supported_filetypes().keys() - {"pgf"}  # that one needs TeX
+    if Path(path).suffix[1:].lower() not in formats:
         raise ValueError(f"cannot tell a picture format from {path}; end it in .png, .svg or .pdf")
     return figure
 

@@ -122,10 +122,11 @@ class Assembler:
         with threads.serial_blas:
             # Two functions are sampled on the same batches, so one visit serves both.
             for batch in zip(*(samples[which] for which in varying), strict=True):
+                cells, basis, _ = batch[0]
                 parts = [_components(part(values)) for *_, values in batch]
                 for components in zip_longest(*parts):
                     chosen = {w: c for w, c in zip(varying, components, strict=True) if c}
-                    self._add_varying(data, terms, *batch[0][:2], chosen)
+                    self._add_varying(data, terms, cells, basis, chosen)
 
     def _add_varying(
         self,
@@ -187,7 +188,7 @@ class Assembler:
         return np.argsort(cells, kind="stable"), np.append(0, np.cumsum(np.bincount(cells)))
 
     def _schedule(self, cells: Array, ntables: int) -> tuple[Array, Array]:
-        """Pair the visits of some cells with tables, in rotation; also say where each cell's begin."""
+        """Pair some cells' visits with tables in rotation, and say where each cell's begin."""
         visits, starts = self._cell_visits
         counts = starts[cells + 1] - starts[cells]
         places, bounds = np.repeat(np.arange(len(cells)), counts), np.append(0, np.cumsum(counts))

@@ -83,7 +83,7 @@ def weighted_tables(
 
 @kernel
 def _gram(samples: Array, weights: Array, out: Array) -> None:
-    """``out[c, i, j] = Σ_q weights[c, q] samples[q, i] samples[q, j]``, by tiles of one triangle."""
+    """``out[c, i, j] = Σ_q weights[c, q] samples[q, i] samples[q, j]``, by tiles of one half."""
     npoints, width = samples.shape
     count = out.shape[1]
     tile = scratch(((0, 0, 0, 0), (0, 0)))

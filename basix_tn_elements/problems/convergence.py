@@ -55,12 +55,9 @@ class Study(Tabular):
                     f"{record['errors'][field]:.4e}",
                     f"{rates[field]:.2f}" if rates else "-",
                 ]
-        header = [
-            "degree",
-            "n",
-            "dofs",
-            *(t for field in fields for t in (f"error {field}", "rate")),
-        ]
+        header = ["degree", "n", "dofs"]
+        for field in fields:
+            header += [f"error {field}", "rate"]
         return Table(f"{self.problem}: L2 errors on n × n × n cubes", header, rows)
 
 
@@ -95,9 +92,8 @@ def convergence_study(
     if not runs:
         raise ValueError("a study needs at least one degree and one n")
     records = []
-    for degree, n in tqdm(
-        runs, problem, leave=False, unit="solve", disable=None if progress else True
-    ):
+    hidden = None if progress else True  # None leaves it to whether there is a terminal
+    for degree, n in tqdm(runs, problem, leave=False, unit="solve", disable=hidden):
         dofs, errors = (run_dolfinx if backend == "dolfinx" else _run_scipy)(problem, degree, n)
         records.append(
             {"problem": problem, "degree": degree, "n": n, "dofs": dofs, "errors": errors}

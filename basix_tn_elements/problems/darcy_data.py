@@ -60,11 +60,8 @@ class DarcyData:
         """Project the flux on each facet, which keeps its integral. The DoFs' normals point out."""
         mesh = self.V.mesh
         cells, opposite = boundary_facets(mesh, where)
-        areas = (
-            mesh.dim
-            * mesh.cell_volumes[cells]
-            * np.linalg.norm(mesh.gradients[cells, opposite], axis=1)
-        )
+        inverse_heights = np.linalg.norm(mesh.gradients[cells, opposite], axis=1)
+        areas = mesh.dim * mesh.cell_volumes[cells] * inverse_heights
         areas = areas[np.argsort(mesh.cell2face[cells, opposite])]
         moments = boundary_flux(self.V, flux, where)[self.fixed].reshape(len(cells), -1)
         if mesh.dim > 1:

@@ -81,9 +81,8 @@ class GivenFrames:
                 f"one vector a row, not {vectors.shape}"
             )
         vectors = np.broadcast_to(vectors, (count, dim, dim))
-        flat = np.abs(np.linalg.det(vectors)) <= 1e-12 * np.linalg.norm(vectors, axis=2).prod(
-            axis=1
-        )
+        lengths = np.linalg.norm(vectors, axis=2)
+        flat = np.abs(np.linalg.det(vectors)) <= 1e-12 * lengths.prod(axis=1)
         if flat.any():
             point = int(np.argmax(flat))
             raise ValueError(

@@ -36,10 +36,8 @@ def fit(values: Array, x: Array, shape: tuple[int, ...], name: str) -> Array:
     n, size = x.shape[1], prod(shape)
     if values.shape == (1,) and (size == 1 or values[0] == 0):
         return np.broadcast_to(values, (*shape, n))
-    if values.shape[:-1] in (shape, (size,), () if size == 1 else shape) and values.shape[-1] in (
-        1,
-        n,
-    ):
+    accepted = [shape, (size,)] + [()] * (size == 1)
+    if values.shape[:-1] in accepted and values.shape[-1] in (1, n):
         return np.broadcast_to(values.reshape(*shape, values.shape[-1]), (*shape, n))
     expected = shape if size > 1 else ()
     if values.shape[-1] == 1 != n:

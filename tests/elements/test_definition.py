@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sympy
 import ufl
-from helpers import CELLS, FAMILIES, relative
+from helpers import FAMILIES, relative
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -70,7 +70,8 @@ def test_run(tmp_path):
     (tmp_path / "beside.py").write_text("DEGREE = 2")
     (tmp_path / "script.py").write_text(
         "import sys, beside\nfrom basix.ufl import element\n"
-        "print(__name__, element('BDM', 'triangle', beside.DEGREE).is_custom_element, *sys.argv[1:])\n"
+        "ours = element('BDM', 'triangle', beside.DEGREE).is_custom_element\n"
+        "print(__name__, ours, *sys.argv[1:])\n"
         "sys.exit(7 if sys.argv[1:] else int('its own error'))"
     )
     done = command("run", str(tmp_path / "script.py"), "--help", "-n", "3")
@@ -110,7 +111,8 @@ def test_mistakes_get_one_line_and_status_2(tmp_path, line, message):
     ],
 )
 def test_a_missing_extra_gives_the_install_command(tmp_path, missing, line, mend):
-    code = f"import sys; sys.modules[{missing!r}] = None\nimport basix_tn_elements.__main__ as m; sys.exit(m.main())"
+    code = f"import sys; sys.modules[{missing!r}] = None\n"
+    code += "from basix_tn_elements.cli import main; sys.exit(main())"
     done = subprocess.run(
         [sys.executable, "-c", code, *line.split()], capture_output=True, text=True, cwd=tmp_path
     )

@@ -116,7 +116,8 @@ def test_vector_lagrange_with_a_frame_a_point():
         return [[1 + x[0], x[1]], [0, 2]]
 
     array = np.array([frames(point) for point in points])
-    for V in (tn.Space(mesh, "vector Lagrange", 2, frames=given) for given in (frames, array)):
+    for form in (frames, array):
+        V = tn.Space(mesh, "vector Lagrange", 2, frames=form)
         assert relative(V.dof2vector, array.reshape(-1, 2)) < 1e-15
         assert largest_jump(V, random_field(V)) < 1e-13
         assert tn.l2_error(V, V.interpolate(Polynomial(2, 2)), Polynomial(2, 2)) < 1e-14
