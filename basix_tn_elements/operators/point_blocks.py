@@ -112,7 +112,9 @@ def _sum_blocks(V: Space, local: Array) -> sparse.csr_array:
     """Add up small matrices, (ncells, npoints, v, v), one for each point of each cell."""
     dofs = V._by_frame(V.cell2dof[: V._owned_cells]).swapaxes(1, 2)
     rows, columns = np.broadcast_arrays(dofs[..., :, None], dofs[..., None, :])
-    return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), (V.ndofs, V.ndofs))
+    # Through COO, since the CSR constructor of SciPy 1.13.0 leaves duplicates unsummed.
+    entries = local.ravel(), (rows.ravel(), columns.ravel())
+    return sparse.coo_array(entries, (V.ndofs, V.ndofs)).tocsr()
 
 
 def _refuse_distributed(V: Space, name: str) -> None:
