@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -57,9 +58,10 @@ def test_register_and_unregister():
         "BDM", "triangle", 3, lagrange_variant=gll, dtype=np.float32
     )
     assert not basix.ufl.element("BDM", "triangle", 1).is_custom_element
-    for bad in ({"shape": (3,)}, {"symmetry": True}, {"dof_ordering": [0]}):
-        with pytest.raises(ValueError, match="leave"):
-            basix.ufl.element("TN-BDM", "triangle", 1, **bad)
+    bad = {"shape": (3,), "symmetry": True, "dof_ordering": [0]}
+    for name in bad.keys() & inspect.signature(original).parameters:  # Basix 0.9 lacks the last
+        with pytest.raises(ValueError, match=f"{name}.*out"):
+            basix.ufl.element("TN-BDM", "triangle", 1, **{name: bad[name]})
     tn.unregister()
     tn.unregister()
     assert basix.ufl.element is original
