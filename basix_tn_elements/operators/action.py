@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from basix_tn_elements.operators import threads
+from basix_tn_elements.operators.action_kernels import gather, scatter, weigh
 from basix_tn_elements.operators.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array, as_numbers, chunks, sum_by_index
@@ -20,12 +21,14 @@ class Stage(NamedTuple):
             or, for a coefficient that varies inside cells, quadrature points.
         operator: ``B``, (ncells, size, value_size × P).
         weights: The coefficient times the measure, (ncells, s, s, nsamples or 1).
+        identity: Whether ``B`` is the identity, as in the mass term.
     """
 
     cells: Any
     table: Array
     operator: Array
     weights: Array
+    identity: bool
 
 
 def stages(term: Term, quadrature_degree: int | None) -> list[Stage]:
@@ -35,7 +38,8 @@ def stages(term: Term, quadrature_degree: int | None) -> list[Stage]:
     def stage(cells: Any, table: Array, values: Array) -> Stage:
         operator = V._operator(term.derivative, cells).swapaxes(2, 3)
         weights = values * V.mesh.cell_volumes[cells, None, None, None]
-        return Stage(cells, table, operator.reshape(*operator.shape[:2], -1), weights)
+        operator = operator.reshape(*operator.shape[:2], -1)
+        return Stage(cells, table, operator, weights, term.derivative is None)
 
     if term.function is None:
         parts = chunks(0 if term.vanishes else V._owned_cells, V._duals[:1].size, 2**15)
@@ -50,7 +54,7 @@ def stages(term: Term, quadrature_degree: int | None) -> list[Stage]:
 
 def point_matrices(V: Space, stage: Stage) -> Array:
     """Return the entries between basis functions at the same point, (ncells, npoints, v, v)."""
-    _, table, operator, weights = stage
+    table, operator, weights = stage.table, stage.operator, stage.weights
     if weights.shape[-1] == 1:
         squares = np.einsum("apm,aqm->apq", table, table)[..., None]
     else:
@@ -64,6 +68,21 @@ def point_matrices(V: Space, stage: Stage) -> Array:
         weighted = np.einsum("cairp,crsapq->caisq", fields, sums)
     fields, weighted = (a.reshape(*a.shape[:3], -1) for a in (fields, weighted))
     return weighted @ fields.swapaxes(2, 3)
+
+
+def _weighted(stage: Stage, samples: Array) -> Array:
+    """Return ``Bᵀ weights B samples``, (ncells, value_size × P, nsamples)."""
+    operator, weights = stage.operator, stage.weights
+    if weights.shape[1:] == (1, 1, 1) and not stage.identity:
+        out, components = np.zeros_like(samples), (0,) * operator.shape[2]
+        weigh(np.ascontiguousarray(operator), weights.ravel(), components, samples, out)
+        return out
+    fields = samples if stage.identity else operator @ samples
+    if weights.shape[1] == 1:
+        fields = weights[:, 0] * fields
+    else:
+        fields = (weights * fields[:, None]).sum(axis=2)
+    return fields if stage.identity else operator.swapaxes(1, 2) @ fields
 
 
 class Operator(LinearOperator):
@@ -84,27 +103,25 @@ class Operator(LinearOperator):
 
     def _matvec(self, x: Array) -> Array:
         V = self._space
-        u = as_numbers(np.asarray(x).ravel(), "the vector")
-        nodal = V._nodal(u, slice(V._owned_cells))
-        tested = np.zeros(nodal.shape, dtype=np.result_type(u, self.dtype))
+        given = as_numbers(np.asarray(x).ravel(), "the vector")
+        u = np.array(given, dtype=np.result_type(given, self.dtype))
+        axes = (0,) * V.value_size
+        nodal = np.empty((V._owned_cells, V.value_size, V.basis.size), dtype=u.dtype)
+        gather(u, V.cell2dof, V._duals, axes, nodal)
+        tested = np.zeros_like(nodal)
 
         def apply(stage: Stage) -> None:
-            cells, table, operator, weights = stage
-            matrix = table.reshape(len(table), -1)
-            samples = nodal[cells].reshape(-1, len(table)) @ matrix
-            fields = operator @ samples.reshape(len(operator), operator.shape[2], -1)
-            if weights.shape[1] == 1:
-                fields = weights[:, 0] * fields
-            else:
-                fields = (weights * fields[:, None]).sum(axis=2)
-            samples = (operator.swapaxes(1, 2) @ fields).reshape(samples.shape)
-            tested[cells] += (samples @ matrix.T).reshape(len(operator), -1, len(table))
+            values, matrix = nodal[stage.cells], stage.table.reshape(V.basis.size, -1)
+            samples = values.reshape(-1, V.basis.size) @ matrix
+            fields = _weighted(stage, samples.reshape(len(values), -1, stage.table.shape[2]))
+            tested[stage.cells] += (fields.reshape(samples.shape) @ matrix.T).reshape(values.shape)
 
         with threads.serial_blas:
             for term in self._terms:
                 threads.run(apply, term, threads.thread_count(V._distributed))
-        local = np.einsum("cxp,cqxp->cqp", tested, V._duals[: V._owned_cells])
-        return sum_by_index(V.cell2dof[: V._owned_cells], local, V.ndofs)
+        result = np.zeros_like(u)
+        scatter(tested, V.cell2dof, V._duals, axes, result)
+        return result
 
     def _adjoint(self) -> "Operator":
         terms = [
