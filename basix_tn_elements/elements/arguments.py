@@ -1,5 +1,6 @@
 """The many spellings of an element's arguments, reduced to one each."""
 
+from enum import Enum
 from typing import Any
 
 import basix
@@ -32,10 +33,10 @@ def as_family(family: Any) -> str:
 
 
 def cell_name(cell: Any) -> str:
-    """Return the name of a cell given as text, as a Basix enum or as a UFL cell."""
+    """Return the name of a cell given as text, as an enum of Basix or DOLFINx, or as a UFL cell."""
     name = getattr(cell, "cellname", cell)
     # cellname is a method in older UFL releases and a property in newer ones.
-    return _name(name() if callable(name) else name, basix.CellType)
+    return _name(name() if callable(name) else name, (basix.CellType, Enum))
 
 
 def as_cell(cell: Any, family: str) -> str:
@@ -86,6 +87,6 @@ def as_dtype(dtype: Any) -> np.dtype[Any]:
     )
 
 
-def _name(value: Any, enum: type) -> str:
+def _name(value: Any, enum: type | tuple[type, ...]) -> str:
     name = getattr(value, "name", "") if isinstance(value, enum) else value
     return name.lower() if isinstance(name, str) else ""

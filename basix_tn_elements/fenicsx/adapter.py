@@ -1,5 +1,6 @@
 """A DOLFINx function space as a `Space`."""
 
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -71,6 +72,9 @@ class DolfinxSpace(Space):
             piola = piola * mesh._determinants[part, None, None] ** (-1 if dual else 1)
         frames = self._reference_frames[dual][self._numbering.classes[part]]
         return (frames.reshape(len(frames), -1, mesh.dim) @ piola).reshape(frames.shape)
+
+    def _together(self) -> AbstractContextManager[None]:
+        return together(self._comm)
 
     def _sum_shared(self, values: Array) -> Array:
         if not self._distributed:

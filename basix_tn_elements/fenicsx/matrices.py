@@ -32,7 +32,7 @@ def assemble_matrix(
         out: A matrix to overwrite, from this function or from DOLFINx's for the same space.
         quadrature_degree: As for ``tn.assemble``.
     """
-    S, bcs = adapt(V), list(bcs or ())
+    S, bcs = adapt(V), list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]
     with together(S._comm):
         fixed = _owned_dofs(S, bcs)
         local = assemble(S, mass, stiffness, quadrature_degree=quadrature_degree)
@@ -59,6 +59,8 @@ def distribute(S: DolfinxSpace, local: sparse.csr_array, out: Any = None) -> Any
             require_memory(nbytes * local.nnz, "the PETSc matrix", "use more machines")
         elif not isinstance(out, PETSc.Mat) or out.getSizes() != sizes:
             raise ValueError(f"out must be a PETSc.Mat of this space, with sizes {sizes}")
+        elif out.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"] < local.indptr[sizes[0][0]]:
+            raise ValueError("out has another sparsity pattern; leave it out to get a new matrix")
     if out is None:
         out = PETSc.Mat().createAIJ(sizes, nnz=_row_bounds(S, local), comm=S._comm)
         numbers = PETSc.LGMap().create(global_dofs(S).astype(PETSc.IntType), comm=S._comm)

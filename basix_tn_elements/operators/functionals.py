@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 
 from basix_tn_elements.operators.integration import as_quadrature_degree, batches, groups
-from basix_tn_elements.spaces.boundary import boundary_facets, facet_vertices
+from basix_tn_elements.spaces.boundary import NO_FACET, facet_vertices
 from basix_tn_elements.spaces.functions import call
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array, as_numbers, sum_by_index
@@ -46,7 +46,9 @@ def boundary_flux(
     if as_space(V)._scalar:
         raise ValueError(f"{V.family} is a scalar space, and has no flux; use BDM")
     mesh = V.mesh
-    cells, opposite = boundary_facets(mesh, where)
+    cells, opposite = V._boundary_facets(where)
+    if where is not None and V._sum_ranks(len(cells)) == 0:
+        raise ValueError(f"where {NO_FACET}")
     cells, opposite = cells[cells < V._owned_cells], opposite[cells < V._owned_cells]
     # |F| n = −dim |T| ∇λ
     areas = -mesh.dim * mesh.cell_volumes[cells] * mesh.gradients[cells, opposite].T
@@ -55,7 +57,9 @@ def boundary_flux(
         values = call(g, x, (), "the boundary value").reshape(len(members), -1)
         return areas[:, members, None] * values
 
-    return _integrate(V, cells, facet_vertices(mesh.dim)[opposite], integrand, quadrature_degree)
+    facets = facet_vertices(mesh.dim)[opposite]
+    with V._together():
+        return _integrate(V, cells, facets, integrand, quadrature_degree)
 
 
 def l2_error(
@@ -75,10 +79,16 @@ def l2_error(
         derivative: "div", "curl" or "grad" compares that derivative of u with ``exact``.
         quadrature_degree: Defaults to 2k + 8.
     """
-    coefficients, cells = as_space(V)._coefficients(u), np.arange(V._owned_cells)
+    with as_space(V)._together():
+        total = _squared_error(V, u, exact, derivative, _degree(V, quadrature_degree))
+    return float(np.sqrt(V._sum_ranks(total)))
+
+
+def _squared_error(V: Space, u: Any, exact: Any, derivative: str | None, degree: int) -> float:
+    coefficients, cells = V._coefficients(u), np.arange(V._owned_cells)
     size = V._operator(derivative, slice(0)).shape[1]
     field, total = _field(V, exact, size, "the exact solution"), 0.0
-    for group in groups(V.mesh, cells, _degree(V, quadrature_degree)):
+    for group in groups(V.mesh, cells, degree):
         tables = V._tables(derivative, group.barycentric).swapaxes(1, 2)
         for members, x in batches(V.mesh, cells, group):
             nodal = V._nodal(coefficients, members)[:, None]
@@ -86,7 +96,7 @@ def l2_error(
             values = np.tensordot(mixed, tables, axes=2).swapaxes(0, 1)
             squares = (np.abs(values - field(members, x)) ** 2).sum(axis=0)
             total += V.mesh.cell_volumes[members] @ squares @ group.weights
-    return float(np.sqrt(V._sum_ranks(total)))
+    return total
 
 
 def _degree(V: Space, degree: int | None) -> int:

@@ -9,7 +9,7 @@ from basix_tn_elements.operators.functionals import boundary_flux, load_vector
 from basix_tn_elements.operators.reference import expansion
 from basix_tn_elements.operators.terms import mass_term
 from basix_tn_elements.problems import materials
-from basix_tn_elements.spaces.boundary import boundary_facets
+from basix_tn_elements.spaces.boundary import NO_FACET, boundary_facets
 from basix_tn_elements.spaces.mesh import Mesh
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
@@ -52,7 +52,7 @@ class DarcyData:
         else:
             self.fixed = V.boundary_dofs(flux_where)
             if len(self.fixed) == 0:
-                raise ValueError("flux_where selects no facet; all of a facet's vertices must pass")
+                raise ValueError(f"flux_where {NO_FACET}")
             self.values = self._project(flux, flux_where)
             self.push[self.fixed] = 0
 

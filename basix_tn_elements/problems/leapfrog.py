@@ -44,6 +44,8 @@ class Leapfrog:
     ) -> None:
         if as_space(V).family != "N2E" or V._distributed:
             raise ValueError("Leapfrog needs N2E on one process; under MPI use fenicsx.lumped_mass")
+        if V.mesh.dim == 1:
+            raise ValueError("a field in 1D has no curl; use a mesh in 2D or 3D")
         self._space, self._steps = V, 0
         free = self._free = np.setdiff1d(np.arange(V.ndofs), V.boundary_dofs(), assume_unique=True)
         if len(free) < 2:

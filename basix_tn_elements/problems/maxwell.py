@@ -8,6 +8,7 @@ from basix_tn_elements.operators.assembler import assemble
 from basix_tn_elements.operators.functionals import load_vector
 from basix_tn_elements.operators.terms import mass_term, stiffness_term
 from basix_tn_elements.problems import linear, materials
+from basix_tn_elements.spaces.boundary import NO_FACET
 from basix_tn_elements.spaces.mesh import Mesh
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array, as_numbers
@@ -41,8 +42,8 @@ def solve_maxwell(
         epsilon: The permittivity, likewise; complex in a lossy medium.
         omega: The angular frequency.
         boundary: A function or a constant, whose tangential part is interpolated on the boundary.
-        where: Selects the facets that get this condition, as in `Space.boundary_dofs`. On the
-            others, ``n × μ⁻¹ curl E = 0``.
+        where: Selects the facets that get this condition, as in `Space.boundary_dofs`. False
+            selects none. On the others, ``n × μ⁻¹ curl E = 0``.
 
     Raises:
         numpy.linalg.LinAlgError: If ω² is an eigenvalue of the cavity, as zero is.
@@ -55,7 +56,9 @@ def solve_maxwell(
         materials.mapped(mass_term(V, epsilon, "epsilon"), lambda c: -(frequency**2) * c),
         materials.inverse(stiffness_term(V, mu, "mu")),
     )
-    fixed = V.boundary_dofs(where)
+    fixed = np.empty(0, dtype=np.int64) if where is False else V.boundary_dofs(where)
+    if len(fixed) == 0 and callable(where):
+        raise ValueError(f"where {NO_FACET}, or pass where=False for none")
     free = np.setdiff1d(np.arange(V.ndofs), fixed, assume_unique=True)
     values = V._interpolate_at(boundary, fixed, "boundary")
     if len(fixed) == 0 and (callable(boundary) or np.any(boundary)):

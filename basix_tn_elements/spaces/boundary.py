@@ -8,6 +8,10 @@ from basix_tn_elements.spaces.functions import select
 from basix_tn_elements.spaces.mesh import Mesh
 from basix_tn_elements.support.arrays import Array
 
+NO_FACET = (
+    "selects no boundary facet; all of a facet's vertices must pass, so compare with numpy.isclose"
+)
+
 
 def boundary_facets(mesh: Mesh, where: Any = None) -> tuple[Array, Array]:
     """Return the cell and the opposite vertex of each boundary facet that ``where`` selects.

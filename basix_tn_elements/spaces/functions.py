@@ -15,6 +15,13 @@ def call(function: Any, x: Array, shape: tuple[int, ...], name: str) -> Array:
 
 def evaluate(function: Any, x: Array, name: str) -> Array:
     """Return the values with the points on the last axis, which a constant has of length 1."""
+    if hasattr(function, "ufl_shape"):  # callable, but not with an array of points
+        if not hasattr(function, "value") or callable(function.value):
+            raise ValueError(
+                f"{name} must be a Python function of position or a constant, not a Function or a "
+                "UFL expression; use a Function's x.array as coefficients, or a form with FFCx"
+            )
+        function = function.value
     if not callable(function):
         return as_numbers(function, name)[..., None]
     # A copy, since the function may write to its argument.
@@ -28,7 +35,24 @@ def evaluate(function: Any, x: Array, name: str) -> Array:
         if not finite.all():
             point = x[:, np.argmin(finite.reshape(-1, x.shape[1]).all(axis=0))]
             raise ValueError(f"{name} is not finite (NaN or infinite) at {point.tolist()}")
-    return np.atleast_1d(as_numbers(values, f"the result of {name}"))
+    values = np.atleast_1d(as_numbers(values, f"the result of {name}"))
+    return (
+        _check_constant(function, x, values, name) if values.shape[-1] == 1 < len(x.T) else values
+    )
+
+
+def _check_constant(function: Any, x: Array, values: Array, name: str) -> Array:
+    """One value for many points is a constant, or else a sum or a norm that lacks its axis."""
+    for point in (x[:, :1], x[:, -1:]):
+        alone = np.ravel(_stack(function(point.copy()), 1, name))
+        if alone.size == 1 and values.shape == (len(x.T), 1):
+            return values[:, 0]  # a short list of one number a point, which looks like a vector
+        if not np.array_equal(alone, values.ravel()):
+            raise ValueError(
+                f"{name} returns one value for all {len(x.T)} points, and another for one point; "
+                "a sum or a norm of x needs axis=0"
+            )
+    return values
 
 
 def fit(values: Array, x: Array, shape: tuple[int, ...], name: str) -> Array:
@@ -64,9 +88,9 @@ def select(where: Any, x: Array) -> Array:
     if not callable(where):
         raise TypeError("where must be a function from points (gdim, n) to n booleans")
     chosen = np.asarray(where(x))
-    if chosen.dtype != bool or chosen.shape not in ((), x.shape[1:]):
+    if chosen.dtype != bool or chosen.shape != x.shape[1:]:
         raise ValueError(
-            f"where must return booleans of shape {x.shape[1:]}, "
-            f"not {chosen.dtype} of shape {chosen.shape}"
+            f"where must return booleans of shape {x.shape[1:]}, one a point as from "
+            f"numpy.isclose, not {chosen.dtype} of shape {chosen.shape}"
         )
-    return np.broadcast_to(chosen, x.shape[1:])
+    return chosen

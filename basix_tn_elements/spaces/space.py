@@ -1,5 +1,6 @@
 """A finite element space as a few arrays, and the operations that need no integration."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -140,7 +141,7 @@ class Space:
             where: Maps points (gdim, n) to n booleans, and selects the facets whose vertices all
                 pass. None selects the whole boundary.
         """
-        cells, opposite = boundary_facets(self.mesh, where)
+        cells, opposite = self._boundary_facets(where)
         owners = self._numbering.owners[self._numbering.classes[cells]]
         marks = np.zeros(self.ndofs)
         marks[self.cell2dof[cells][(owners >> opposite[:, None]) & 1 == 0]] = 1
@@ -194,10 +195,12 @@ class Space:
         """
         if jumps not in ("average", "error"):
             raise ValueError(f"jumps must be 'average' or 'error', not {jumps!r}")
-        data, tail = as_numbers(values, "values"), () if self._scalar else (self.value_size,)
+        tail = () if self._scalar else (self.value_size,)
         shapes = (*self.cell2ipoint.shape, *tail), (len(self.ipoints), *tail)
-        if data.shape not in shapes:
-            raise ValueError(f"values must have shape {shapes[0]} or {shapes[1]}, not {data.shape}")
+        with self._together():
+            data = as_numbers(values, "values")
+            if (shape := data.shape) not in shapes:
+                raise ValueError(f"values must have shape {shapes[0]} or {shapes[1]}, not {shape}")
         data = data if data.shape == shapes[0] else data[self.cell2ipoint]
         data = data.reshape(*self.cell2ipoint.shape, self.value_size)[: self._owned_cells]
         dofs = self._by_frame(self.cell2dof[: self._owned_cells])
@@ -224,6 +227,15 @@ class Space:
         broken.ndofs, broken._duals = self.cell2dof.size, self._duals
         broken.cell2dof = frozen(np.arange(broken.ndofs).reshape(self.cell2dof.shape))
         return broken
+
+    def _together(self) -> AbstractContextManager[None]:
+        """Guard local work before a collective call, so that one rank's error reaches all."""
+        return nullcontext()
+
+    def _boundary_facets(self, where: Any) -> tuple[Array, Array]:
+        _ = self.mesh._exterior  # collective at first, so outside the guard
+        with self._together():
+            return boundary_facets(self.mesh, where)
 
     def _sum_shared(self, values: Array) -> Array:
         """Add up each DoF's entries over the ranks that hold it."""

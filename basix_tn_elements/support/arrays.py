@@ -34,6 +34,8 @@ def as_integer(value: Any, name: str, low: int, high: int | None = None) -> int:
 
 def as_numbers(value: Any, name: str, *, real: bool = False) -> Array:
     """Return ``value`` as a finite float64 or complex128 array, which may share its memory."""
+    if hasattr(value, "ufl_shape"):
+        raise ValueError(f"{name} must hold numbers; of a DOLFINx Function, pass its x.array")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first")
     try:
@@ -72,6 +74,8 @@ def as_points(points: Any, dim: int) -> Array:
         return array.reshape(-1, dim)
     if array.ndim != 2 or array.shape[1] != dim:
         mend = "; pass the transpose" if array.ndim == 2 and len(array) == dim else ""
+        if dim < 3 and array.shape[-1:] == (3,) and not array[..., dim:].any():
+            mend = f"; drop the zeros, as in points[..., :{dim}]"
         raise ValueError(f"points must have shape (n, {dim}), not {array.shape}{mend}")
     return array
 

@@ -82,3 +82,8 @@ def test_the_stability_limit_is_sharp():
         tn.Leapfrog(V, cavity_mode, dt=limit)
     with pytest.raises(ValueError, match="positive definite"):
         tn.Leapfrog(V, cavity_mode, epsilon=-1)
+
+
+def test_leapfrog_refuses_1d():
+    with pytest.raises(ValueError, match="no curl"):
+        tn.Leapfrog(tn.Space(tn.Mesh.unit_cube(3, 1), "N2E", 1), 1.0)

@@ -147,3 +147,10 @@ def test_boundary_data_is_never_ignored():
         tn.solve_mixed_poisson(mesh, 1, flux=1, flux_where=lambda x: x[0] > 2)
     with pytest.raises(ValueError, match="selects no"):
         tn.solve_maxwell(mesh, 1, boundary=[1, 0], where=lambda x: x[0] > 2)
+
+
+def test_maxwell_has_no_wall_only_if_asked():
+    mesh = rough_mesh(2, 2)
+    with pytest.raises(ValueError, match="where=False"):
+        tn.solve_maxwell(mesh, 1, [0, 1], where=lambda x: x[0] > 2)
+    assert tn.l2_error(*tn.solve_maxwell(mesh, 1, [0, 1], where=False), [0, -1]) < 1e-12

@@ -146,6 +146,12 @@ def test_points_are_found_in_a_graded_mesh_with_a_notch(dim):
         V.evaluate(np.ones(V.ndofs), [mesh.nodes[kept[0, 0]], 0.9 * 10.0 ** (-3 * np.arange(dim))])
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_function_may_return_a_list_of_any_length(degree):
+    V = tn.Space(tn.Mesh.unit_cube(1, 2), "Lagrange", degree)
+    assert np.array_equal(V.interpolate(lambda x: [p[0] for p in x.T]), V.dof2point[:, 0])
+
+
 def test_input_as_people_pass_it():
     V = tn.Space(rough_mesh(2, 3), "n2curl", np.int64(1))
     u, x = V.interpolate(lambda x: (x[1], 0, 2)), np.random.default_rng(0).random((5, 3))
@@ -179,6 +185,11 @@ def test_input_as_people_pass_it():
         (lambda V, u: V.interpolate(lambda x: x[0]), "must map"),
         (lambda V, u: V.interpolate(lambda x: np.where(x > 0, x, np.nan)), r"not finite .* \[0"),
         (lambda V, u: V.interpolate(lambda x: None), "NoneType"),
+        (lambda V, u: V.interpolate(lambda x: (0, 1, np.linalg.norm(x))), "axis=0"),
+        (lambda V, u: tn.assemble(V, lambda x: 1 + x.max()), "axis=0"),
+        (lambda V, u: V.boundary_dofs(lambda x: np.allclose(x[0], 0)), "one a point"),
+        (lambda V, u: tn.boundary_flux(V, 1, lambda x: x[0] > 1), "selects no"),
+        (lambda V, u: tn.Space(tn.Mesh.unit_cube(1, 2), "P", 1).evaluate(u[:4], [1, 1, 0]), "drop"),
         (lambda V, u: V.interpolate(1.0), "shape"),
         (lambda V, u: V.boundary_dofs(lambda x: x[0]), "booleans"),
         (lambda V, u: V.from_lagrange(u), "values must have shape"),

@@ -244,6 +244,31 @@ def test_solutions_equal_the_builtins():
     assert tn.l2_error(V, E) == pytest.approx(dx.norm(builtin), rel=1e-10)
 
 
+def test_dolfinx_objects_as_arguments():
+    mesh = rough(2, 2)
+    V = fem.functionspace(mesh, tn.element("BDM", mesh.topology.cell_type, 1))
+    S, constant = fenicsx.space(V), fem.Constant(mesh, np.array([1, 2], dtype=PETSc.ScalarType))
+    assert close(tn.load_vector(S, constant), tn.load_vector(S, [1, 2]), 1e-14)
+    bc = fem.dirichletbc(fem.Function(V), S.boundary_dofs().astype(np.int32))
+    assert misfit(fenicsx.assemble_matrix(V, bcs=bc), fenicsx.assemble_matrix(V, bcs=[bc])) == 0
+
+
+def test_bad_data_on_one_rank_raises_on_all():
+    S = fenicsx.space(dx.our_space(rough(3, 2), "BDM", 1))
+    last = dx.WORLD.allreduce(dx.WORLD.rank * (len(S.mesh.cells) > 0), max)
+    factor, u = np.nan if dx.WORLD.rank == last else 1.0, np.ones(S.ndofs)
+    for call in (
+        lambda: fenicsx.assemble_matrix(S, factor),
+        lambda: tn.l2_error(S, factor * u),
+        lambda: tn.l2_error(S, u, lambda x: factor * x),
+        lambda: tn.boundary_flux(S, factor),
+        lambda: S.from_lagrange(factor * S.to_lagrange(u)),
+        lambda: S.boundary_dofs(lambda x: x[0] if np.isnan(factor) else x[0] > 0),
+    ):
+        with pytest.raises(ValueError, match=r"finite|booleans"):
+            call()
+
+
 def test_refusals():
     mesh = rough(2, 2)
     V = dx.our_space(mesh, "BDM", 1)
@@ -259,15 +284,19 @@ def test_refusals():
             fenicsx.assemble_matrix(V, mass)
     with pytest.raises(ValueError, match="another mesh"):
         fenicsx.assemble_matrix(V, cellwise(rough(2, 2), 1))
-    with pytest.raises(
-        ValueError, match="finite"
-    ):  # on one rank alone, which must not hang the rest
-        fenicsx.assemble_matrix(V, 1.0 if dx.WORLD.rank else np.nan)
     other = fem.Function(dx.our_space(mesh, "BDM", 2))
     with pytest.raises(ValueError, match="another space"):
         fenicsx.assemble_matrix(V, bcs=[fem.dirichletbc(other, np.empty(0, dtype=np.int32))])
     with pytest.raises(ValueError, match="out must be"):
         fenicsx.assemble_matrix(V, out=fenicsx.assemble_matrix(other.function_space))
+    lumped = fenicsx.lumped_mass(V)
+    with pytest.raises(ValueError, match="sparsity pattern"):
+        fenicsx.assemble_matrix(V, out=lumped)
+    assert lumped.norm() > 0
+    with pytest.raises(ValueError, match=r"x\.array"):
+        tn.load_vector(fenicsx.space(V), fem.Function(V))
+    with pytest.raises(ValueError, match=r"x\.array"):
+        fenicsx.space(V).to_lagrange(fem.Function(V))
     if not IS_COMPLEX:
         with pytest.raises(ValueError, match="dolfinx-solver-complex"):
             fenicsx.assemble_matrix(V, 1j)
