@@ -294,7 +294,7 @@ def test_refusals():
         fenicsx.assemble_matrix(V, out=lumped)
     assert lumped.norm() > 0
     with pytest.raises(ValueError, match=r"x\.array"):
-        tn.load_vector(fenicsx.space(V), fem.Function(V))
+        fenicsx.space(V).interpolate(fem.Function(V))
     with pytest.raises(ValueError, match=r"x\.array"):
         fenicsx.space(V).to_lagrange(fem.Function(V))
     if not IS_COMPLEX:
