@@ -103,6 +103,7 @@ def parallel(petsc, threads):
 def scaling(sizes, spaces):
     columns = {
         "first matrix, µs a DoF": lambda r: f"{1e6 * r['first'] / r['dofs']:.2f}",
+        "the same in fresh memory": lambda r: f"{1e6 * r['fresh'] / r['dofs']:.2f}",
         "refill, µs a DoF": lambda r: f"{1e6 * r['refill'] / r['dofs']:.2f}",
         "peak, bytes a DoF": lambda r: f"{r['peak'] / r['dofs']:.0f}",
         "peak over matrix": lambda r: f"{r['peak'] / r['matrix']:.2f}",

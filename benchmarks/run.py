@@ -1,6 +1,6 @@
 """Run every speed benchmark, and write the tables and the plot of docs/performance.md.
 
-Needs the dolfinx and plot extras, and benchmarks/requirements.txt. Takes about 25 minutes.
+Needs the dolfinx and plot extras, and benchmarks/requirements.txt. Takes about 30 minutes.
 """
 
 import argparse
@@ -55,8 +55,13 @@ def parallel(dofs):
 
 
 def scaling(dofs):
+    def at_size(*key):
+        # glibc recycles freed blocks of up to 32 MB, which spares a small mesh its page faults.
+        fresh = measure("scaling", *key, MALLOC_MMAP_THRESHOLD_="131072")["first"]
+        return measure("scaling", *key) | {"fresh": fresh}
+
     sizes = {
-        (f, k): [measure("scaling", f, 3, k, n) for n in (dofs, 10 * dofs)]
+        (f, k): [at_size(f, 3, k, n) for n in (dofs, 10 * dofs)]
         for f, k in product(FAMILIES, (1, 2, 4, 6))
     }
     spaces = {(f, n): measure("mesh_and_space", f, n) for f, n in product(FAMILIES, (26, 56))}
