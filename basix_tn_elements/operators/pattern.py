@@ -77,6 +77,8 @@ def _find_blocks(cell2dof: Array, ndofs: int) -> tuple[Array, Array, Array]:
     # For each DoF: the latest cell it was in, its cells, and those that hold the next DoF too.
     tally = np.zeros((ndofs + 1, 3), dtype=np.int32)
     for cell in range(len(cell2dof)):
+        for j in range(cell2dof.shape[1] if cell + 4 < len(cell2dof) else 0):
+            prefetch(tally, 3 * cell2dof[cell + 4, j])
         for j in range(cell2dof.shape[1]):
             tally[cell2dof[cell, j], 0] = cell + 1
         for j in range(cell2dof.shape[1]):
@@ -104,7 +106,7 @@ def _list_visits(
     ncells, nlocal = cell2dof.shape
     visits = np.empty((block_visits[-1], 5), dtype=np.int32)
     local_rows = np.empty((ncells, nlocal), dtype=np.uint16)
-    cell_blocks = np.empty((ncells, nlocal), dtype=np.int32)
+    cell_blocks = np.zeros((ncells, nlocal), dtype=np.int32)
     # For each block, in one cache line: its first row, its rows, its next visit, the latest cell
     # to meet it, and its START in that cell.
     state = np.empty((len(block_starts) - 1, 5), dtype=np.int64)
@@ -161,6 +163,8 @@ def _place_columns(
             if visit + _AHEAD < len(visits):
                 _prefetch_row(cell_blocks, visits[visit + _AHEAD, CELL])
                 _prefetch_row(local_rows, visits[visit + _AHEAD, CELL])
+                for j in range(nlocal):
+                    prefetch(state, 3 * cell_blocks[visits[visit + _AHEAD // 2, CELL], j])
             cell, j = visits[visit, CELL], 0
             while j < nlocal:
                 other = cell_blocks[cell, j]
