@@ -36,7 +36,7 @@ def cell_name(cell: Any) -> str:
     """Return the name of a cell given as text, as an enum of Basix or DOLFINx, or as a UFL cell."""
     name = getattr(cell, "cellname", cell)
     # cellname is a method in older UFL releases and a property in newer ones.
-    return _name(name() if callable(name) else name, (basix.CellType, Enum))
+    return _name(name() if callable(name) else name, Enum)
 
 
 def as_cell(cell: Any, family: str) -> str:
@@ -87,6 +87,6 @@ def as_dtype(dtype: Any) -> np.dtype[Any]:
     )
 
 
-def _name(value: Any, enum: type | tuple[type, ...]) -> str:
+def _name(value: Any, enum: type) -> str:
     name = getattr(value, "name", "") if isinstance(value, enum) else value
     return name.lower() if isinstance(name, str) else ""

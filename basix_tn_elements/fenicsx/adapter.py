@@ -42,7 +42,7 @@ class DolfinxSpace(Space):
         definition, mesh = recognise(V.ufl_element()), V.mesh
         mesh.topology.create_entity_permutations()
         self._source, self._comm, self._index_map = V, mesh.comm, V.dofmap.index_map
-        with together(mesh.comm):
+        with self._together():
             self._describe(_RankMesh(mesh), definition.family, definition._basis)
         self._owned_cells = mesh.topology.index_map(definition.tdim).size_local
         self._distributed = mesh.comm.size > 1

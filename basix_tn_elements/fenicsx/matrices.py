@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.fenicsx.adapter import DolfinxSpace, adapt
-from basix_tn_elements.fenicsx.runtime import load, together
+from basix_tn_elements.fenicsx.runtime import load
 from basix_tn_elements.operators.assembler import assemble
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.memory import require_memory
@@ -32,8 +32,9 @@ def assemble_matrix(
         out: A matrix to overwrite, from this function or from DOLFINx's for the same space.
         quadrature_degree: As for ``tn.assemble``.
     """
-    S, bcs = adapt(V), list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]
-    with together(S._comm):
+    S = adapt(V)
+    bcs = list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]
+    with S._together():
         fixed = _owned_dofs(S, bcs)
         local = assemble(S, mass, stiffness, quadrature_degree=quadrature_degree)
     matrix = distribute(S, local, out)
@@ -46,7 +47,7 @@ def distribute(S: DolfinxSpace, local: sparse.csr_array, out: Any = None) -> Any
     """Add up the ranks' matrices, given in local numbering with ghosts, in ``out`` or a new one."""
     PETSc, index_map = load("petsc4py.PETSc"), S._index_map
     sizes = ((index_map.size_local, index_map.size_global),) * 2
-    with together(S._comm):
+    with S._together():
         if local.dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind != "c":
             raise ValueError(
                 "a coefficient is complex and this PETSc is real; use a complex DOLFINx build, "

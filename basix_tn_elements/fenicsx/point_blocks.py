@@ -7,14 +7,14 @@ from scipy import sparse
 
 from basix_tn_elements.fenicsx.adapter import DolfinxSpace, adapt
 from basix_tn_elements.fenicsx.matrices import distribute, petsc_arrays
-from basix_tn_elements.fenicsx.runtime import load, together
+from basix_tn_elements.fenicsx.runtime import load
 from basix_tn_elements.operators import point_blocks
 
 
 def lumped_mass(V: Any, mass: Any = 1.0, inverse: bool = False) -> Any:
     """Return ``tn.lumped_mass`` as a ``PETSc.Mat``; the inverse is applied with ``mult``."""
     S = adapt(V)
-    with together(S._comm):
+    with S._together():
         local = point_blocks.lumped_mass(S, mass)
     matrix = distribute(S, local)
     return _invert(S, matrix) if inverse else matrix
@@ -26,7 +26,7 @@ def mass_preconditioner(V: Any, mass: Any = 1.0) -> Any:
     Give it to a solver with ``ksp.setOperators(M, P)`` and ``ksp.getPC().setType("mat")``.
     """
     S = adapt(V)
-    with together(S._comm):
+    with S._together():
         local = point_blocks.mass_blocks(S, mass)
     return _invert(S, distribute(S, local))
 
@@ -44,7 +44,7 @@ def _invert(S: DolfinxSpace, matrix: Any) -> Any:
     dofs.sort()
     (blocks,) = matrix.createSubMatrices(dofs)
     numbers = dofs.getIndices()
-    with together(S._comm):
+    with S._together():
         whole = sparse.csr_array(blocks.getValuesCSR()[::-1], shape=(size, size))
         rows = point_blocks.invert_blocks(whole)[slice(*np.searchsorted(numbers, [start, stop]))]
     indptr, indices, data = petsc_arrays(rows)

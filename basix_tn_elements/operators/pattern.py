@@ -106,7 +106,7 @@ def _list_visits(
     ncells, nlocal = cell2dof.shape
     visits = np.empty((block_visits[-1], 5), dtype=np.int32)
     local_rows = np.empty((ncells, nlocal), dtype=np.uint16)
-    cell_blocks = np.zeros((ncells, nlocal), dtype=np.int32)
+    cell_blocks = np.zeros((ncells, nlocal), dtype=np.int32)  # prefetching reads the gaps too
     # For each block, in one cache line: its first row, its rows, its next visit, the latest cell
     # to meet it, and its START in that cell.
     state = np.empty((len(block_starts) - 1, 5), dtype=np.int64)

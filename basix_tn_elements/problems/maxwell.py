@@ -51,18 +51,21 @@ def solve_maxwell(
     V = Space(mesh, "N2E", degree)
     if (frequency := as_numbers(omega, "omega")).ndim:
         raise ValueError("omega must be one number; call the solver once for each frequency")
+    if where is False:
+        if callable(boundary) or np.any(boundary):
+            raise ValueError("where selects no boundary facet, so boundary would be ignored")
+        fixed = np.empty(0, dtype=np.int64)
+    else:
+        fixed = V.boundary_dofs(where)
+        if len(fixed) == 0:
+            raise ValueError(f"where {NO_FACET}, or pass where=False for none")
     matrix = assemble(
         V,
         materials.mapped(mass_term(V, epsilon, "epsilon"), lambda c: -(frequency**2) * c),
         materials.inverse(stiffness_term(V, mu, "mu")),
     )
-    fixed = np.empty(0, dtype=np.int64) if where is False else V.boundary_dofs(where)
-    if len(fixed) == 0 and callable(where):
-        raise ValueError(f"where {NO_FACET}, or pass where=False for none")
     free = np.setdiff1d(np.arange(V.ndofs), fixed, assume_unique=True)
     values = V._interpolate_at(boundary, fixed, "boundary")
-    if len(fixed) == 0 and (callable(boundary) or np.any(boundary)):
-        raise ValueError("where selects no boundary facet, so boundary would be ignored")
     rows = matrix[free]
     rhs = load_vector(V, source)[free] - rows[:, fixed] @ values
     inner = linear.solve(

@@ -153,4 +153,6 @@ def test_maxwell_has_no_wall_only_if_asked():
     mesh = rough_mesh(2, 2)
     with pytest.raises(ValueError, match="where=False"):
         tn.solve_maxwell(mesh, 1, [0, 1], where=lambda x: x[0] > 2)
+    with pytest.raises(ValueError, match="would be ignored"):
+        tn.solve_maxwell(mesh, 1, boundary=[1, 0], where=False)
     assert tn.l2_error(*tn.solve_maxwell(mesh, 1, [0, 1], where=False), [0, -1]) < 1e-12
