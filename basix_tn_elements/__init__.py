@@ -13,7 +13,7 @@ from basix_tn_elements.elements.comparison import Comparison, change_of_basis, c
 from basix_tn_elements.elements.creation import create_element, element
 from basix_tn_elements.elements.definition import ElementDefinition, define
 from basix_tn_elements.elements.registration import register, unregister
-from basix_tn_elements.spaces.mesh import Mesh
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.spaces.vtu import write_vtu
 

@@ -66,7 +66,7 @@ class NGSolve:
         (u, v), dx = space.TnT(), self.ng.dx(bonus_intorder=bonus)
         D = self.ng.curl if self.case.family == "N2E" else self.ng.div
         return self.ng.BilinearForm(
-            stiffness * D(u) * D(v) * dx + mass * u * v * dx, symmetric=True
+            stiffness * D(u) * D(v) * dx + mass * u * v * dx, symmetric=True, symmetric_storage=True
         )
 
     def first(self):

@@ -14,6 +14,10 @@ _FAMILY_NAMES = {
     "BDM": ("bdm", "brezzi-douglas-marini", "n2f", "n2div", "nedelec 2nd kind h(div)"),
     "N2E": ("n2e", "n2curl", "nedelec 2nd kind h(curl)"),
 }
+_FIRST_KIND = (
+    *("n1e", "n1curl", "nedelec 1st kind h(curl)"),
+    *("rt", "raviart-thomas", "n1f", "n1div", "nedelec 1st kind h(div)"),
+)
 
 
 def find_family(family: Any) -> str | None:
@@ -24,6 +28,11 @@ def find_family(family: Any) -> str | None:
 
 def as_family(family: Any) -> str:
     """Return "BDM" or "N2E"."""
+    if _name(family, basix.ElementFamily) in _FIRST_KIND:
+        raise ValueError(
+            f"{family!r} has no t-n basis, as it is not all of P_k; keep Basix's element, which "
+            "fenicsx.form, fenicsx.LinearProblem and 'basix-tn run' speed up as it is"
+        )
     if (name := find_family(family)) is None:
         raise ValueError(
             f"unknown family {family!r}; use 'BDM' (or 'N2div') for H(div) "

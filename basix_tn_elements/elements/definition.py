@@ -1,8 +1,8 @@
 """The definition of an element on Basix's reference cell."""
 
 from dataclasses import astuple, dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -20,6 +20,22 @@ from basix_tn_elements.support.tables import Table, Tabular
 
 ENTITY_NAMES = ("vertex", "edge", "face")
 MAX_FLOAT32_DEGREE = 10
+
+
+class DofTable(NamedTuple):
+    """Where an element's DoFs lie, in Basix's order.
+
+    Attributes:
+        basis: The scalar basis.
+        nodes: The lattice point of each DoF.
+        slots: Its place in that point's frame.
+        owners: The entity that it is tied to in the conforming element.
+    """
+
+    basis: LagrangeBasis
+    nodes: Array
+    slots: Array
+    owners: list[Subsimplex]
 
 
 @dataclass(frozen=True)
@@ -70,12 +86,12 @@ class ElementDefinition(Tabular):
     @property
     def dim(self) -> int:
         """The number of DoFs."""
-        return self.tdim * self._basis.size
+        return self.tdim * self._dofs.basis.size
 
     @cached_property
     def dof_points(self) -> Array:
         """The point of each DoF, (ndofs, tdim)."""
-        return self._typed(self._basis.nodes[self._dofs[:, 0], 1:])
+        return self._typed(self._dofs.basis.nodes[self._dofs.nodes, 1:])
 
     @cached_property
     def dof_vectors(self) -> Array:
@@ -90,7 +106,7 @@ class ElementDefinition(Tabular):
     @property
     def entity_dofs(self) -> list[list[list[int]]]:
         """The DoFs of each entity, indexed by dimension and by Basix's entity number."""
-        owners = [self._topology[-1][0]] * self.dim if self.discontinuous else self._owners
+        owners = [self._topology[-1][0]] * self.dim if self.discontinuous else self._dofs.owners
         return [
             [[i for i, owner in enumerate(owners) if owner == f] for f in entities]
             for entities in self._topology
@@ -141,28 +157,16 @@ class ElementDefinition(Tabular):
 
         basis = (self.cell, self.degree, self.lagrange_variant)
         return tabulate(
-            *basis, self._dofs[:, 0], self.dual_vectors, n, as_points(points, self.tdim)
+            *basis, self._dofs.nodes, self.dual_vectors, n, as_points(points, self.tdim)
         )
 
     @cached_property
-    def _basis(self) -> LagrangeBasis:
-        return lagrange_basis(self.cell, self.degree, self.lagrange_variant)
+    def _dofs(self) -> DofTable:
+        return dof_table(self)
 
     @cached_property
     def _topology(self) -> list[list[Subsimplex]]:
-        return [list(map(tuple, row)) for row in basix.topology(basix.CellType[self.cell])]
-
-    @cached_property
-    def _owners(self) -> list[Subsimplex]:
-        """The entity that each DoF is tied to in the conforming element."""
-        owned = owned_dofs(self.family, self.tdim, self.degree)
-        return [f for entities in self._topology for f in entities for _ in owned[f]]
-
-    @cached_property
-    def _dofs(self) -> Array:
-        """The lattice point of each DoF and its place in that point's frame, (ndofs, 2)."""
-        owned = owned_dofs(self.family, self.tdim, self.degree)
-        return np.concatenate([owned[f] for entities in self._topology for f in entities])
+        return basix_entities(self.cell)
 
     @cached_property
     def _frames(self) -> Array:
@@ -171,16 +175,16 @@ class ElementDefinition(Tabular):
         cell = reference_simplex(self.tdim)
         pairs = {e: frames(self.family, cell, e)[:2] for e in set(inside)}
         by_point = np.array([pairs[e] for e in inside]).swapaxes(0, 1)
-        return by_point[:, self._dofs[:, 0], self._dofs[:, 1]]
+        return by_point[:, self._dofs.nodes, self._dofs.slots]
 
     @cached_property
     def _functionals(self) -> list[list[functionals.Functionals]]:
-        nodes = self._basis.nodes[:, 1:]
+        nodes = self._dofs.basis.nodes[:, 1:]
         by_moments = self.interpolation == "moment"
         builtin = by_moments and functionals.builtin_element(self.family, self.cell, self.degree)
 
         def of_entity(f: Subsimplex, dofs: list[int]) -> functionals.Functionals:
-            at, vectors = self._dofs[dofs, 0], self._frames[0][dofs]
+            at, vectors = self._dofs.nodes[dofs], self._frames[0][dofs]
             if by_moments:
                 x, weights = functionals.moment_functionals(builtin, nodes[at], vectors, set(f))
             else:
@@ -212,6 +216,21 @@ class ElementDefinition(Tabular):
         ]
         title = f"{self._label()}, {self.lagrange_variant}: {self.dim} DoFs"
         return Table(title, ["dof", "owner", "point", "vector", "dual vector"], rows)
+
+
+def basix_entities(cell: str) -> list[list[Subsimplex]]:
+    """List a reference cell's entities by dimension, in Basix's order."""
+    return [list(map(tuple, row)) for row in basix.topology(basix.CellType[cell])]
+
+
+@lru_cache(maxsize=64)
+def dof_table(element: ElementDefinition) -> DofTable:
+    """Return the lattice points, slots and owners of an element's DoFs."""
+    owned = owned_dofs(element.family, element.tdim, element.degree)
+    entities = [f for row in basix_entities(element.cell) for f in row]
+    nodes, slots = frozen(np.concatenate([owned[f] for f in entities])).T
+    basis = lagrange_basis(element.cell, element.degree, element.lagrange_variant)
+    return DofTable(basis, nodes, slots, [f for f in entities for _ in owned[f]])
 
 
 def define(

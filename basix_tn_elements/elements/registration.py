@@ -40,7 +40,7 @@ def register(*, replace: bool = False) -> None:
     Args:
         replace: Also turn Basix's own names and enums for BDM and N2E on triangles and tetrahedra
             into our elements, with the moment interpolant, so that a script gives the same fields.
-            The latest call decides.
+            BDM on an interval, which Basix lacks, is ours too. The latest call decides.
     """
     import basix.ufl
 
@@ -91,10 +91,11 @@ def _resolve(given: dict[str, Any], replace: bool) -> Any:
 
 def _is_replaceable(family: Any, given: dict[str, Any]) -> bool:
     cell = arguments.cell_name(given["cell"])
-    if cell not in ("triangle", "tetrahedron") or arguments.find_family(family) is None:
+    name = arguments.find_family(family)
+    if name is None or cell not in arguments.CELL_DIMS or (name, cell) == ("N2E", "interval"):
         return False
     if isinstance(family, str):
-        basix.finite_element.string_to_family(family, cell)  # a misspelling stays Basix's error
+        basix.finite_element.string_to_family(family, "triangle")  # a misspelling stays its error
     single = arguments.as_dtype(given.get("dtype")).itemsize == 4
     limit = MAX_FLOAT32_DEGREE if single else MAX_DEGREE[arguments.CELL_DIMS[cell]]
     if given["degree"] > limit:

@@ -2,7 +2,8 @@
 
 ``basix.ufl.wrap_element`` prints every number of a custom element to build its signature, which
 takes seconds at high degree. FFCx keys its disk cache on the signature, so ours is a hash of the
-same data as bytes: equal in every process, and different whenever the data is.
+same data as bytes. It also holds Basix's ``hash()``, which FFCx compiles in and DOLFINx checks:
+that depends on round-off, so two processors that share a cache may need two entries.
 """
 
 import hashlib
@@ -28,7 +29,7 @@ def _signature(element: Any) -> str:
         digest.update(np.ascontiguousarray(array).tobytes())
     return (
         f"TN Basix element ({element.cell_type.name}, {element.map_type.name}, {element.degree}, "
-        f"{element.sobolev_space.name}, {element.dtype}, {digest.hexdigest()})"
+        f"{element.sobolev_space.name}, {element.dtype}, {element.hash()}, {digest.hexdigest()})"
     )
 
 

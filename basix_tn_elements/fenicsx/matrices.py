@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from basix_tn_elements.fenicsx.adapter import DolfinxSpace, adapt
-from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.fenicsx import coefficients, versions
+from basix_tn_elements.fenicsx.adapter import dof_ranks, space
+from basix_tn_elements.fenicsx.runtime import DolfinxRanks, load
 from basix_tn_elements.operators.assembler import assemble
-from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.spaces.space import Space
+from basix_tn_elements.support.arrays import Array, as_numbers
 from basix_tn_elements.support.memory import require_memory
+
+_OTHER_PATTERN = "out has another sparsity pattern; leave it out to get a new matrix"
 
 
 def assemble_matrix(
@@ -19,6 +23,7 @@ def assemble_matrix(
     stiffness: Any = 0.0,
     bcs: Iterable[Any] = (),
     *,
+    diag: complex = 1.0,
     out: Any = None,
     quadrature_degree: int | None = None,
 ) -> Any:
@@ -26,52 +31,110 @@ def assemble_matrix(
 
     Args:
         V: A DOLFINx function space with a t-n element, or its `space`.
-        mass: As for ``tn.assemble``, or a ``Constant`` or a DG0 ``Function``.
+        mass: As for ``tn.assemble``, or any UFL expression.
         stiffness: Likewise.
-        bcs: Dirichlet conditions on V. Their rows and columns become those of the identity.
+        bcs: Dirichlet conditions on V. Their rows and columns become zero, but for the diagonal.
+        diag: What stands there.
         out: A matrix to overwrite, from this function or from DOLFINx's for the same space.
-        quadrature_degree: As for ``tn.assemble``.
+        quadrature_degree: As for ``tn.assemble``. With a UFL expression it defaults to FFCx's.
     """
-    S = adapt(V)
-    bcs = list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]
-    with S._together():
-        fixed = _owned_dofs(S, bcs)
-        local = assemble(S, mass, stiffness, quadrature_degree=quadrature_degree)
-    matrix = distribute(S, local, out)
-    if bcs:
-        matrix.zeroRowsColumnsLocal(fixed.astype(load("petsc4py.PETSc").IntType), diag=1.0)
+    S = space(V)
+    ranks, fixed = dof_ranks(S.layout.source), fixed_dofs(S.layout.source, bcs)
+    terms = coefficients.terms(host(S), mass, stiffness, quadrature_degree)
+    with ranks.together():
+        if as_numbers(diag, "diag").ndim:
+            raise ValueError("diag must be one number")
+        require_scalars(np.asarray(diag), "diag")
+        local = assemble(S, *terms, quadrature_degree=quadrature_degree)
+    matrix = distribute(ranks, local, out)
+    owned = np.flatnonzero(fixed[: ranks.index_map.size_local])
+    if ranks.sum(len(owned)):
+        rows = owned + ranks.index_map.local_range[0]
+        matrix.zeroRowsColumns(rows.astype(load("petsc4py.PETSc").IntType), diag=diag)
     return matrix
 
 
-def distribute(S: DolfinxSpace, local: sparse.csr_array, out: Any = None) -> Any:
+def host(S: Space) -> coefficients.Host:
+    """Describe an adapted space to its coefficients."""
+    return coefficients.Host(S.layout.source.mesh, S.mesh, S.family, S.degree)
+
+
+def fixed_dofs(V: Any, bcs: Any) -> Array:
+    """Tell for each local DoF whether some rank's Dirichlet conditions fix it."""
+    ranks = dof_ranks(V)
+    marks = np.zeros(ranks.index_map.size_local + ranks.index_map.num_ghosts)
+    with ranks.together():
+        for bc in list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]:
+            if not isinstance(bc, load("dolfinx.fem").DirichletBC):
+                raise TypeError(f"bcs must list DirichletBC objects, not {type(bc).__name__}")
+            if (dofs := versions.constrained_dofs(V, bc)) is None:
+                raise ValueError("a boundary condition is on another space; create it on V")
+            marks[dofs] = 1
+    return ranks.sum_shared(marks) > 0
+
+
+def require_scalars(values: Any, name: str = "a coefficient") -> None:
+    """Refuse complex numbers if PETSc is real."""
+    if values.dtype.kind == "c" and np.dtype(load("petsc4py.PETSc").ScalarType).kind != "c":
+        raise ValueError(
+            f"{name} is complex and this PETSc is real; use a complex DOLFINx build, "
+            "such as dolfinx-solver-complex in an environment of its own"
+        )
+
+
+def distribute(ranks: DolfinxRanks, local: sparse.csr_array, out: Any = None) -> Any:
     """Add up the ranks' matrices, given in local numbering with ghosts, in ``out`` or a new one."""
-    PETSc, index_map = load("petsc4py.PETSc"), S._index_map
+    PETSc, index_map = load("petsc4py.PETSc"), ranks.index_map
     sizes = ((index_map.size_local, index_map.size_global),) * 2
-    with S._together():
-        if local.dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind != "c":
-            raise ValueError(
-                "a coefficient is complex and this PETSc is real; use a complex DOLFINx build, "
-                "such as dolfinx-solver-complex in an environment of its own"
-            )
+    if ranks.sum(out is None) not in (0, ranks.comm.size):
+        raise ValueError("out is given on some ranks only; give it on all")
+    with ranks.together():
+        require_scalars(local)
         if max(local.nnz, index_map.size_global) > np.iinfo(PETSc.IntType).max:
             raise MemoryError("the matrix overflows PETSc's 32-bit indices; use more MPI ranks")
         if out is None:
             nbytes = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).itemsize
             require_memory(nbytes * local.nnz, "the PETSc matrix", "use more machines")
-        elif not isinstance(out, PETSc.Mat) or out.getSizes() != sizes:
+        elif not isinstance(out, PETSc.Mat) or not out or out.getSizes() != sizes:
             raise ValueError(f"out must be a PETSc.Mat of this space, with sizes {sizes}")
-        elif out.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"] < local.indptr[sizes[0][0]]:
-            raise ValueError("out has another sparsity pattern; leave it out to get a new matrix")
-    if out is None:
-        out = PETSc.Mat().createAIJ(sizes, nnz=_row_bounds(S, local), comm=S._comm)
-        numbers = PETSc.LGMap().create(global_dofs(S).astype(PETSc.IntType), comm=S._comm)
-        out.setLGMap(numbers, numbers)
-        out.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    else:
-        out.zeroEntries()
+        elif "aij" not in out.getType() and out.getType() != "is":
+            raise ValueError(f"out is of type {out.getType()}, and must be an AIJ or an IS matrix")
+        elif _counts(out)["nz_allocated"] < local.indptr[sizes[0][0]]:
+            raise ValueError(_OTHER_PATTERN)
+    if out is not None:
+        return _refill(ranks, local, out)
+    out = PETSc.Mat().createAIJ(sizes, nnz=_row_bounds(ranks, local), comm=ranks.comm)
+    numbers = PETSc.LGMap().create(global_dofs(index_map).astype(PETSc.IntType), comm=ranks.comm)
+    out.setLGMap(numbers, numbers)
+    out.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     out.setValuesLocalCSR(*petsc_arrays(local), addv=PETSc.InsertMode.ADD_VALUES)
     out.assemble()
     return out
+
+
+def _refill(ranks: DolfinxRanks, local: sparse.csr_array, out: Any) -> Any:
+    """PETSc meets a missing entry on one rank alone, and must not raise while it communicates."""
+    PETSc = load("petsc4py.PETSc")
+    strict = PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR
+    before, was_assembled, lacks = _counts(out), out.assembled, False
+    out.zeroEntries()
+    out.setOption(strict, True)
+    try:
+        out.setValuesLocalCSR(*petsc_arrays(local), addv=PETSc.InsertMode.ADD_VALUES)
+    except PETSc.Error:
+        lacks = True
+    out.setOption(strict, False)
+    out.assemble()
+    out.setOption(strict, True)
+    after = _counts(out)
+    grew = was_assembled and after["nz_used"] > before["nz_used"]
+    if ranks.sum(lacks or grew or after["mallocs"] > before["mallocs"]):
+        raise ValueError(_OTHER_PATTERN)
+    return out
+
+
+def _counts(matrix: Any) -> dict[str, float]:
+    return matrix.getInfo(load("petsc4py.PETSc").Mat.InfoType.LOCAL)
 
 
 def petsc_arrays(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
@@ -84,16 +147,16 @@ def petsc_arrays(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
     )
 
 
-def global_dofs(S: DolfinxSpace) -> Array:
-    """Return the global number of each local DoF."""
-    return np.concatenate([np.arange(*S._index_map.local_range), S._index_map.ghosts])
+def global_dofs(index_map: Any) -> Array:
+    """Return the global number of each local item."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
-def _row_bounds(S: DolfinxSpace, local: sparse.csr_array) -> tuple[Any, Any]:
+def _row_bounds(ranks: DolfinxRanks, local: sparse.csr_array) -> tuple[Any, Any]:
     """Bound each owned row's entries in owned and other columns; exact away from other ranks."""
-    owned, total = S._index_map.size_local, S._index_map.size_global
+    owned, total = ranks.index_map.size_local, ranks.index_map.size_global
     lengths = np.diff(local.indptr)
-    remote = (S._sum_shared(lengths) - lengths)[:owned]
+    remote = (ranks.sum_shared(lengths) - lengths)[:owned]
     ghostly = np.diff(np.searchsorted(np.flatnonzero(local.indices >= owned), local.indptr))[:owned]
     if owned == 0:
         return 0, 0  # given empty arrays, petsc4py skips a collective call and the others hang
@@ -102,15 +165,3 @@ def _row_bounds(S: DolfinxSpace, local: sparse.csr_array) -> tuple[Any, Any]:
         np.minimum(lengths[:owned] - ghostly + remote, owned).astype(index_type),
         np.minimum(ghostly + remote, total - owned).astype(index_type),
     )
-
-
-def _owned_dofs(S: DolfinxSpace, bcs: list[Any]) -> Array:
-    dofs = [np.empty(0, dtype=np.int64)]
-    for bc in bcs:
-        if not isinstance(bc, load("dolfinx.fem").DirichletBC):
-            raise TypeError(f"bcs must list DirichletBC objects, not {type(bc).__name__}")
-        if not S._source._cpp_object.contains(bc._cpp_object.function_space):
-            raise ValueError("a boundary condition is on another space; create it on V")
-        indices, owned = bc.dof_indices()
-        dofs.append(indices[:owned])
-    return np.unique(np.concatenate(dofs))

@@ -8,7 +8,7 @@ import numpy as np
 from basix_tn_elements.core.lagrange import MAX_DEGREE
 from basix_tn_elements.elements import arguments
 from basix_tn_elements.elements.creation import MAP_TYPES, to_basix
-from basix_tn_elements.elements.definition import ElementDefinition, define
+from basix_tn_elements.elements.definition import ElementDefinition, define, dof_table
 from basix_tn_elements.elements.sampling import sample
 from basix_tn_elements.support.arrays import Array
 
@@ -67,7 +67,7 @@ def transformed_frames(definition: ElementDefinition, cell_info: int) -> tuple[A
         (npoints, vector, component).
     """
     dim, duals = definition.tdim, definition.dual_vectors
-    data = np.hstack([duals, duals * definition._dofs[:, :1]])
+    data = np.hstack([duals, duals * dof_table(definition).nodes[:, None]])
     if not definition.discontinuous:
         to_basix(definition).T_apply(data.reshape(-1), 2 * dim, cell_info)
     duals, marked = data[:, :dim], data[:, dim:]

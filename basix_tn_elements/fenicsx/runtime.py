@@ -1,9 +1,12 @@
-"""Loading DOLFINx, and failing on all ranks together."""
+"""Loading DOLFINx, and communicating through it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+import numpy as np
+
+from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.optional import require
 
 
@@ -22,7 +25,41 @@ def together(comm: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        comm.allgather(f"on rank {comm.rank}: {error}")
+        comm.allgather((isinstance(error, np.linalg.LinAlgError), f"on rank {comm.rank}: {error}"))
         raise
-    if messages := [message for message in comm.allgather(None) if message]:
-        raise ValueError(messages[0])
+    for singular, message in filter(None, comm.allgather(None)):
+        raise (np.linalg.LinAlgError if singular else ValueError)(message)
+
+
+class DolfinxRanks:
+    """`Ranks` for the items of a DOLFINx index map, ghosts last."""
+
+    def __init__(self, comm: Any, index_map: Any) -> None:
+        self.comm, self.index_map, self.distributed = comm, index_map, comm.size > 1
+        self._buffers: dict[int, Any] = {}
+
+    def together(self) -> AbstractContextManager[None]:
+        return together(self.comm)
+
+    def sum(self, value: Any) -> Any:
+        return self.comm.allreduce(value)
+
+    def sum_shared(self, values: Array) -> Array:
+        if not self.distributed:
+            return values
+        if self.sum(np.iscomplexobj(values)):
+            return self.sum_real(values.real) + 1j * self.sum_real(values.imag)
+        return self.sum_real(values)
+
+    def sum_real(self, values: Array, items: Array | slice = slice(None)) -> Array:
+        """As `sum_shared`, for real values of some items alone; the others count as zero."""
+        la, width = load("dolfinx.la"), int(np.prod(values.shape[1:]))
+        if width not in self._buffers:
+            self._buffers[width] = la.vector(self.index_map, width, dtype=np.float64)
+        vector = self._buffers[width]
+        rows = vector.array.reshape(-1, *values.shape[1:])
+        rows[:] = 0
+        rows[items] = values
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return np.array(rows[items])

@@ -1,18 +1,21 @@
 """The matrix-free operator: frames, then scalar matrix products over many cells, then frames."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from basix_tn_elements.operators import threads
 from basix_tn_elements.operators.action_kernels import gather, scatter, weigh
+from basix_tn_elements.operators.reference import expansion
 from basix_tn_elements.operators.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array, as_numbers, chunks, sum_by_index
 
 
-class Stage(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Stage:
     """One term on some cells, as ``tableᵀ weights table`` on Cartesian nodal values.
 
     Attributes:
@@ -31,22 +34,22 @@ class Stage(NamedTuple):
     identity: bool
 
 
-def stages(term: Term, quadrature_degree: int | None) -> list[Stage]:
+def stages(V: Space, term: Term, quadrature_degree: int | None) -> list[Stage]:
     """Cut a term into stages that fit in the cache and share no cell."""
-    V, factor = term.space, term.expansion.factor
+    factor, modes, *_ = expansion(V.basis, term.derivative is not None)
 
     def stage(cells: Any, table: Array, values: Array) -> Stage:
-        operator = V._operator(term.derivative, cells).swapaxes(2, 3)
+        operator = V.arrays.operator(term.derivative, cells).swapaxes(2, 3)
         weights = values * V.mesh.cell_volumes[cells, None, None, None]
         operator = operator.reshape(*operator.shape[:2], -1)
         return Stage(cells, table, operator, weights, term.derivative is None)
 
     if term.function is None:
-        parts = chunks(0 if term.vanishes else V._owned_cells, V._duals[:1].size, 2**15)
+        parts = chunks(0 if term.vanishes else V.arrays.owned, V.arrays.duals[:1].size, 2**15)
         return [stage(part, factor, term.on(part)[..., None]) for part in parts]
     result = []
-    for cells, basis, values in term.samples(quadrature_degree):
-        table = factor @ (term.expansion.modes @ basis)
+    for cells, basis, values in term.samples(V.basis, quadrature_degree):
+        table = factor @ (modes @ basis)
         for part in chunks(len(cells), V.value_size * table[0].size, 2**15):
             result.append(stage(cells[part], table, np.moveaxis(values[:, :, part], 2, 0)))
     return result
@@ -61,7 +64,7 @@ def point_matrices(V: Space, stage: Stage) -> Array:
         squares = np.einsum("apm,aqm->apqm", table, table)
     sums = np.tensordot(weights, squares, (3, 3))
     operator = operator.reshape(*operator.shape[:2], V.value_size, -1)
-    fields = np.einsum("crxp,cixa->cairp", operator, V._duals[stage.cells])
+    fields = np.einsum("crxp,cixa->cairp", operator, V.arrays.duals[stage.cells])
     if weights.shape[1] == 1:
         weighted = fields @ sums[:, 0, 0, :, None]
     else:
@@ -96,18 +99,18 @@ class Operator(LinearOperator):
     def diagonal(self) -> Array:
         """Return the diagonal of the matrix, (ndofs,)."""
         V = self._space
-        local = np.zeros((V._owned_cells, V.value_size, V.basis.size), dtype=self.dtype)
+        local = np.zeros((V.arrays.owned, V.value_size, V.basis.size), dtype=self.dtype)
         for stage in (stage for term in self._terms for stage in term):
             local[stage.cells] += np.einsum("caii->cia", point_matrices(V, stage))
-        return sum_by_index(V.cell2dof[: V._owned_cells], local, V.ndofs)
+        return sum_by_index(V.cell2dof[: V.arrays.owned], local, V.ndofs)
 
     def _matvec(self, x: Array) -> Array:
         V = self._space
         given = as_numbers(np.asarray(x).ravel(), "the vector")
         u = np.array(given, dtype=np.result_type(given, self.dtype))
         axes = (0,) * V.value_size
-        nodal = np.empty((V._owned_cells, V.value_size, V.basis.size), dtype=u.dtype)
-        gather(u, V.cell2dof, V._duals, axes, nodal)
+        nodal = np.empty((V.arrays.owned, V.value_size, V.basis.size), dtype=u.dtype)
+        gather(u, V.cell2dof, V.arrays.duals, axes, nodal)
         tested = np.zeros_like(nodal)
 
         def apply(stage: Stage) -> None:
@@ -116,16 +119,16 @@ class Operator(LinearOperator):
             fields = _weighted(stage, samples.reshape(len(values), -1, stage.table.shape[2]))
             tested[stage.cells] += (fields.reshape(samples.shape) @ matrix.T).reshape(values.shape)
 
-        with threads.serial_blas:
+        with threads.serial_blas():
             for term in self._terms:
-                threads.run(apply, term, threads.thread_count(V._distributed))
+                threads.run(apply, term, threads.thread_count(V.ranks.distributed))
         result = np.zeros_like(u)
-        scatter(tested, V.cell2dof, V._duals, axes, result)
+        scatter(tested, V.cell2dof, V.arrays.duals, axes, result)
         return result
 
     def _adjoint(self) -> "Operator":
         terms = [
-            [stage._replace(weights=stage.weights.conj().swapaxes(1, 2)) for stage in term]
+            [replace(stage, weights=stage.weights.conj().swapaxes(1, 2)) for stage in term]
             for term in self._terms
         ]
         return Operator(self._space, terms)
@@ -136,4 +139,4 @@ def operator(
 ) -> Operator:
     """Return the matrix of `assemble` as a matrix-free ``LinearOperator`` with ``diagonal()``."""
     terms = mass_term(as_space(V), mass), stiffness_term(V, stiffness)
-    return Operator(V, [stages(term, quadrature_degree) for term in terms])
+    return Operator(V, [stages(V, term, quadrature_degree) for term in terms])

@@ -12,7 +12,7 @@ from scipy import sparse
 from basix_tn_elements.core.differential import operator_tensor
 from basix_tn_elements.operators import rows, threads
 from basix_tn_elements.operators.pattern import CELL, FIRST, MEND, find_pattern
-from basix_tn_elements.operators.reference import weighted_tables
+from basix_tn_elements.operators.reference import Expansion, expansion, weighted_tables
 from basix_tn_elements.operators.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array, chunks, frozen
@@ -33,7 +33,7 @@ class Assembler:
 
     def __init__(self, V: Space) -> None:
         self.space = as_space(V)
-        self._cell2dof = V.cell2dof[: V._owned_cells]
+        self._cell2dof = V.cell2dof[: V.arrays.owned]
         self._pattern = find_pattern(self._cell2dof, V.ndofs, V.value_size)
         self._issued: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
@@ -49,7 +49,8 @@ class Assembler:
         terms = mass_term(self.space, mass), stiffness_term(self.space, stiffness)
         # Functions are sampled first, so that an error in one leaves out as it was.
         samples = [
-            None if t.function is None else list(t.samples(quadrature_degree)) for t in terms
+            None if t.function is None else list(t.samples(self.space.basis, quadrature_degree))
+            for t in terms
         ]
         arrays = [t.values for t in terms if t.values is not None]
         arrays += [values for batches in samples for *_, values in batches or []]
@@ -67,6 +68,9 @@ class Assembler:
                 self._fill(buffer, terms, samples, part)
                 part(out.data)[:] = buffer
         return out
+
+    def _expansion(self, term: Term) -> Expansion:
+        return expansion(self.space.basis, term.derivative is not None)
 
     def _allocate(self, dtype: np.dtype) -> sparse.csr_array:
         pattern, ndofs = self._pattern, self.space.ndofs
@@ -110,16 +114,16 @@ class Assembler:
         constant = [_NOTHING if t.values is None or t.vanishes else part(t.values) for t in terms]
         if any(map(len, constant)):
             tables = [
-                t.expansion.table[None] if len(c) else _NOTHING
+                self._expansion(t).table[None] if len(c) else _NOTHING
                 for t, c in zip(terms, constant, strict=True)
             ]
             add = self._bind(data, terms[1], np.empty((0, 2), dtype=np.int64), constant, tables)
-            count = threads.thread_count(self.space._distributed)
+            count = threads.thread_count(self.space.ranks.distributed)
             threads.run(add, self._tasks(count), count)
         else:
             data[:] = 0
         varying = [which for which, batches in enumerate(samples) if batches]
-        with threads.serial_blas:
+        with threads.serial_blas():
             # Two functions are sampled on the same batches, so one visit serves both.
             for batch in zip(*(samples[which] for which in varying), strict=True):
                 cells, basis, _ = batch[0]
@@ -137,13 +141,15 @@ class Assembler:
         components: dict[int, tuple[Array, Array]],
     ) -> None:
         """Add terms of the form ``c(x) E``, by giving each cell scalar tables of its own."""
-        budget = 2**17 // sum(terms[which].expansion.table.size for which in components)
+        budget = 2**17 // sum(self._expansion(terms[which]).table.size for which in components)
         count = min(max(1, budget), len(cells))
         coefficients, tables, weighers = [_NOTHING, _NOTHING], [_NOTHING, _NOTHING], []
         for which, (tensor, weights) in components.items():
             coefficients[which] = tensor
-            tables[which] = np.empty((count, *terms[which].expansion.table.shape))
-            weighers.append(weighted_tables(terms[which].expansion, basis, weights, tables[which]))
+            tables[which] = np.empty((count, *self._expansion(terms[which]).table.shape))
+            weighers.append(
+                weighted_tables(self._expansion(terms[which]), basis, weights, tables[which])
+            )
         schedule, bounds = self._schedule(cells, count)
         add = self._bind(data, terms[1], schedule, coefficients, tables)
         for part in chunks(len(cells), 1, count):
@@ -160,13 +166,13 @@ class Assembler:
         tables: list[Array],
     ) -> Any:
         """Return the kernel as a function of a range of visits."""
-        V, mesh = self.space, self.space.mesh
+        V, mesh = self.space.arrays, self.space.mesh
         tensor = np.zeros((stiffness.size, mesh.dim, padded(V.value_size)))
         tensor[..., : V.value_size] = operator_tensor(stiffness.derivative, mesh.dim, V.value_size)
         # Read-only views throughout, or Numba would compile once for each mix of flags.
         inputs = [frozen(np.ascontiguousarray(a).view()) for a in (tensor, *coefficients, *tables)]
         shape = rows.axes(mesh.dim, V.value_size, stiffness.size)
-        fixed = (tuple(self._pattern), V._duals, mesh.gradients, mesh.cell_volumes, *inputs, shape)
+        fixed = (tuple(self._pattern), V.duals, V.gradients, V.volumes, *inputs, shape)
         return lambda span: rows.add_rows(data, schedule, *span, *fixed)
 
     def _tasks(self, count: int) -> list[tuple[int, int]]:
@@ -218,8 +224,8 @@ def assemble(
     Args:
         V: The space.
         mass: A number, one value a cell (ncells,), a tensor (s, s), one tensor a cell
-            (ncells, s, s), or a function from points (gdim, n) to (n,) or (s, s, n). Real or
-            complex; nothing is conjugated.
+            (ncells, s, s), a function from points (gdim, n) to (n,) or (s, s, n), or a dict of
+            those by cell tag or name. Real or complex; nothing is conjugated.
         stiffness: Likewise, with s the number of components of ``D φ``.
         quadrature_degree: For functions; defaults to 2k + 4. Other coefficients are exact.
     """

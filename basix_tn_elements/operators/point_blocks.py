@@ -31,14 +31,17 @@ def lumped_mass(V: Space, mass: Any = 1.0, inverse: bool = False) -> sparse.csr_
         )
     if inverse:
         _refuse_distributed(V, "lumped_mass")
-    term, cells, mesh = mass_term(V, mass), slice(V._owned_cells), V.mesh
+    term, cells, mesh = mass_term(V, mass), slice(V.arrays.owned), V.mesh
     if term.function is None:
         values = term.on(cells)
+    elif cells.stop:
+        centroids = mesh.nodes[mesh.cells[cells]].mean(axis=1).T
+        values = np.moveaxis(term.at(np.arange(cells.stop), centroids)[..., 0], 2, 0)
     else:
-        values = np.moveaxis(term.at(mesh.nodes[mesh.cells[cells]].mean(axis=1).T), 2, 0)
+        values = np.empty((0, 1, 1))
     tensors = values * np.eye(V.value_size) if values.shape[1] == 1 else values
     tensors = tensors * (mesh.cell_volumes[cells, None, None] / (mesh.dim + 1))
-    duals = np.moveaxis(V._duals[cells], 3, 1)
+    duals = np.moveaxis(V.arrays.duals[cells], 3, 1)
     matrix = _sum_blocks(V, duals @ tensors[:, None] @ duals.swapaxes(2, 3))
     return invert_blocks(matrix) if inverse else matrix
 
@@ -58,9 +61,9 @@ def mass_preconditioner(V: Space, mass: Any = 1.0) -> LinearOperator:
 
 def mass_blocks(V: Space, mass: Any) -> sparse.csr_array:
     """Return the entries of the mass matrix between DoFs at the same point."""
-    parts = stages(mass_term(V, mass), None)
+    parts = stages(V, mass_term(V, mass), None)
     dtype = np.result_type(float, *{stage.weights.dtype for stage in parts})
-    local = np.zeros((V._owned_cells, V.basis.size, V.value_size, V.value_size), dtype=dtype)
+    local = np.zeros((V.arrays.owned, V.basis.size, V.value_size, V.value_size), dtype=dtype)
     for stage in parts:
         local[stage.cells] = point_matrices(V, stage)
     return _sum_blocks(V, local)
@@ -110,7 +113,7 @@ def _invert(blocks: Array, dofs: Array) -> Array:
 
 def _sum_blocks(V: Space, local: Array) -> sparse.csr_array:
     """Add up small matrices, (ncells, npoints, v, v), one for each point of each cell."""
-    dofs = V._by_frame(V.cell2dof[: V._owned_cells]).swapaxes(1, 2)
+    dofs = V.arrays.by_frame(V.cell2dof[: V.arrays.owned]).swapaxes(1, 2)
     rows, columns = np.broadcast_arrays(dofs[..., :, None], dofs[..., None, :])
     # Through COO, since the CSR constructor of SciPy 1.13.0 leaves duplicates unsummed.
     entries = local.ravel(), (rows.ravel(), columns.ravel())
@@ -118,5 +121,5 @@ def _sum_blocks(V: Space, local: Array) -> sparse.csr_array:
 
 
 def _refuse_distributed(V: Space, name: str) -> None:
-    if V._distributed:
+    if V.ranks.distributed:
         raise ValueError(f"some point blocks straddle MPI ranks; use fenicsx.{name}")

@@ -1,8 +1,9 @@
 """How many threads to use, and running work on them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from threading import Lock
 from typing import Any, TypeVar
@@ -49,28 +50,21 @@ def run(work: Callable[[Task], Any], tasks: Sequence[Task], threads: int) -> Non
             helper.result()
 
 
-class _SerialBlas:
-    """Keeps BLAS on one thread while any caller is inside.
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS on one thread; its threads would fight with ours and with other MPI ranks.
 
-    Our products are small, and BLAS threads would fight with ours and with other MPI ranks.
+    The limit is the process's, and only the thread that set it can lift it. So the first caller
+    sets and lifts it, and callers that overlap with that one leave it alone.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._users = Lock(), 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._limit = _libraries().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limit.restore_original_limits()
+    if not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _LIMITING.release()
 
 
-_libraries = cache(ThreadpoolController)
-serial_blas = _SerialBlas()
+_LIMITING, _libraries = Lock(), cache(ThreadpoolController)

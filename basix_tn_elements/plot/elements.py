@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements import core
-from basix_tn_elements.elements.definition import ENTITY_NAMES, ElementDefinition
+from basix_tn_elements.elements.definition import ENTITY_NAMES, ElementDefinition, dof_table
+from basix_tn_elements.meshes.kuhn import lattice_cells
 from basix_tn_elements.plot import canvas
-from basix_tn_elements.spaces.kuhn import lattice_cells
 from basix_tn_elements.support.arrays import Array, as_integer
 
 
@@ -25,8 +25,8 @@ def frames(
     dim = _checked(element).tdim
     ax = canvas.axes(ax, dim)
     vertices = _regular_simplex(dim) if unit else core.reference_simplex(dim)
-    nodes, slots = element._dofs.T
-    points = element._basis.nodes[nodes] @ vertices
+    basis, nodes, slots, _ = dof_table(element)
+    points = basis.nodes[nodes] @ vertices
     vectors = element.dual_vectors if dual else element.dof_vectors
     if unit:
         inside = map(np.flatnonzero, core.lattice(dim, element.degree))

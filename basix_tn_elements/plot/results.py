@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from basix_tn_elements.plot import canvas
+from basix_tn_elements.spaces.records import SCALAR_FAMILIES
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.spaces.vtu import broken_grid, on_broken_grid
 from basix_tn_elements.support.arrays import Array, as_integer
@@ -29,7 +30,7 @@ def field(
         ax: 2D axes.
     """
     dim, arrows = as_space(V).mesh.dim, as_integer(arrows, "arrows", 0, 1000)
-    if np.iscomplexobj(V._coefficients(u)):
+    if np.iscomplexobj(V.arrays.coefficients(u)):
         raise ValueError("the field is complex; draw u.real or u.imag")
     if dim > 3 or (z is not None and dim != 3):
         raise ValueError("fields are drawn in up to three dimensions, and z is for a slice in 3D")
@@ -41,7 +42,7 @@ def field(
         return ax
 
     def shade(values: Array) -> Array:
-        return values[..., 0] if V._scalar else np.linalg.norm(values, axis=-1)
+        return values[..., 0] if V.family in SCALAR_FAMILIES else np.linalg.norm(values, axis=-1)
 
     style = {"cmap": "viridis", "rasterized": True}
     if dim == 2:
@@ -55,7 +56,7 @@ def field(
         colours = ax.pcolormesh(grid[..., 0], grid[..., 1], shade(values), **style)
         ax.set_title(f"slice at z = {grid[0, 0, 2]:.3g}")
     ax.figure.colorbar(colours, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
-    if arrows and not V._scalar:
+    if arrows and V.family not in SCALAR_FAMILIES:
         grid, values, spacing = _sample(V, u, arrows, z)
         planar = np.nan_to_num(values[..., :2])
         if longest := np.linalg.norm(planar, axis=-1).max():
@@ -77,7 +78,7 @@ def _sample(V: Space, u: Any, count: int, z: float | None) -> tuple[Array, Array
     if V.mesh.dim == 3:
         lines.append(np.array([(low[2] + high[2]) / 2 if z is None else z]))
     points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, V.mesh.dim)
-    cells = V.mesh._locator.find(points, float(np.finfo(float).eps))
+    cells = V.mesh.locator.find(points, float(np.finfo(float).eps))
     values, inside = np.full((len(points), V.value_size), np.nan), cells >= 0
     values[inside] = V.evaluate(u, points[inside], cells[inside]).reshape(-1, V.value_size)
     return points.reshape(*sizes, -1), values.reshape(*sizes, -1), spacing

@@ -9,12 +9,12 @@ from typing import Any
 from tqdm import tqdm
 
 from basix_tn_elements.core.lagrange import as_degree
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.operators.functionals import l2_error
 from basix_tn_elements.problems import examples
 from basix_tn_elements.problems.dolfinx_backend import run_dolfinx
 from basix_tn_elements.problems.maxwell import solve_maxwell
 from basix_tn_elements.problems.poisson import solve_mixed_poisson
-from basix_tn_elements.spaces.mesh import Mesh
 from basix_tn_elements.support.arrays import as_integer
 from basix_tn_elements.support.tables import Table, Tabular
 

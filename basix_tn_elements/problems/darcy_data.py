@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.core.lagrange import LagrangeBasis
-from basix_tn_elements.operators.functionals import boundary_flux, load_vector
+from basix_tn_elements.meshes.mesh import Mesh
+from basix_tn_elements.operators.functionals import facet_flux, load_vector
 from basix_tn_elements.operators.reference import expansion
 from basix_tn_elements.operators.terms import mass_term
 from basix_tn_elements.problems import materials
-from basix_tn_elements.spaces.boundary import NO_FACET, boundary_facets
-from basix_tn_elements.spaces.mesh import Mesh
-from basix_tn_elements.spaces.space import Space
+from basix_tn_elements.spaces.boundary import NO_FACET, Facets, is_zero, refuse_inner, select_facets
+from basix_tn_elements.spaces.space import Space, facet_dofs
 from basix_tn_elements.support.arrays import Array
 
 MEND = "give the pressure on part of the boundary of each piece of the mesh"
@@ -25,6 +25,7 @@ class DarcyData:
         Q: DG of one degree less.
         resistance: The inverse of the permeability.
         load: ``∫ f q``.
+        open: The boundary facets that have a pressure.
         push: ``−∫ g v · n`` over the boundary that has a pressure g.
         fixed: The DoFs on the boundary that has a flux.
         values: What they are fixed to.
@@ -44,26 +45,27 @@ class DarcyData:
         self.Q = Space(mesh, "DG", degree - 1)
         self.resistance = materials.inverse(mass_term(V, permeability, "permeability"))
         self.load = load_vector(self.Q, source)
-        self.push = -boundary_flux(V, pressure)
-        if flux_where is None:
-            if callable(flux) or np.any(flux):
-                raise ValueError("flux needs flux_where, to say on which facets it holds")
-            self.fixed, self.values = np.empty(0, dtype=np.int64), np.empty(0)
-        else:
-            self.fixed = V.boundary_dofs(flux_where)
-            if len(self.fixed) == 0:
-                raise ValueError(f"flux_where {NO_FACET}")
-            self.values = self._project(flux, flux_where)
-            self.push[self.fixed] = 0
+        boundary = select_facets(mesh, V.ranks, None)
+        none = flux_where is None or flux_where is False
+        closed = select_facets(mesh, V.ranks, [] if none else flux_where, "flux_where")
+        if none and not is_zero(flux):
+            raise ValueError("flux needs flux_where, to say on which facets it holds")
+        if not none and len(closed.cells) == 0:
+            raise ValueError(f"flux_where {NO_FACET}")
+        refuse_inner(mesh, closed, "flux_where")
+        self.open = boundary.take(~np.isin(mesh.cell2face[boundary], mesh.cell2face[closed]))
+        self.push = -facet_flux(V, pressure, self.open, "pressure")
+        self.fixed = facet_dofs(V, closed)
+        self.values = np.empty(0) if none else self._project(flux, closed)
+        self.push[self.fixed] = 0
 
-    def _project(self, flux: Any, where: Any) -> Array:
+    def _project(self, flux: Any, facets: Facets) -> Array:
         """Project the flux on each facet, which keeps its integral. The DoFs' normals point out."""
-        mesh = self.V.mesh
-        cells, opposite = boundary_facets(mesh, where)
+        mesh, (cells, opposite) = self.V.mesh, facets
         inverse_heights = np.linalg.norm(mesh.gradients[cells, opposite], axis=1)
         areas = mesh.dim * mesh.cell_volumes[cells] * inverse_heights
         areas = areas[np.argsort(mesh.cell2face[cells, opposite])]
-        moments = boundary_flux(self.V, flux, where)[self.fixed].reshape(len(cells), -1)
+        moments = facet_flux(self.V, flux, facets, "flux")[self.fixed].reshape(len(cells), -1)
         if mesh.dim > 1:
             modes = expansion(LagrangeBasis(mesh.dim - 1, self.V.degree), False).modes
             moments = moments @ modes.T @ modes

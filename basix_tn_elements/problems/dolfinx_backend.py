@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.elements.creation import element
+from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.problems import examples
-from basix_tn_elements.spaces.mesh import Mesh
 
 _DIRECT = {
     "ksp_type": "preonly",
@@ -21,6 +22,7 @@ _DIRECT = {
 def run_dolfinx(problem: str, degree: int, n: int) -> tuple[int, dict[str, float]]:
     """Solve one example, and return the number of DoFs and the L2 errors."""
     fem, comm = load("dolfinx.fem"), load("mpi4py.MPI").COMM_WORLD
+    versions.require_release()
     import basix.ufl
     import ufl
 
@@ -64,4 +66,6 @@ def run_dolfinx(problem: str, degree: int, n: int) -> tuple[int, dict[str, float
 
 def _solve(a: Any, L: Any, bcs: list[Any]) -> Any:
     problem = load("dolfinx.fem.petsc").LinearProblem
-    return problem(a, L, bcs=bcs, petsc_options=_DIRECT, petsc_options_prefix="tn_study_").solve()
+    return problem(
+        a, L, bcs=bcs, petsc_options=_DIRECT, **versions.problem_options("tn_study_")
+    ).solve()

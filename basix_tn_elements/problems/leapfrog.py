@@ -9,6 +9,7 @@ from basix_tn_elements.operators.assembler import assemble
 from basix_tn_elements.operators.point_blocks import invert_blocks, lumped_mass
 from basix_tn_elements.operators.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.problems import materials
+from basix_tn_elements.spaces.moments import moment_dofs
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array, as_integer, as_numbers
 
@@ -20,8 +21,8 @@ class Leapfrog:
 
     Args:
         V: N2E of degree 1.
-        E: The field at time zero: a function of position, or coefficients. Its tangential part on
-            the walls is set to zero.
+        E: The field at time zero: a function of position, which is taken by its moments, or
+            coefficients. Its tangential part on the walls is set to zero.
         rate: ``∂E/∂t`` at time zero, likewise.
         dt: The time step. Defaults to 0.9 ``max_dt``.
         epsilon: The permittivity, symmetric positive definite, in any form that `assemble` takes.
@@ -42,7 +43,7 @@ class Leapfrog:
         epsilon: Any = 1.0,
         mu: Any = 1.0,
     ) -> None:
-        if as_space(V).family != "N2E" or V._distributed:
+        if as_space(V).family != "N2E" or V.ranks.distributed:
             raise ValueError("Leapfrog needs N2E on one process; under MPI use fenicsx.lumped_mass")
         if V.mesh.dim == 1:
             raise ValueError("a field in 1D has no curl; use a mesh in 2D or 3D")
@@ -51,7 +52,7 @@ class Leapfrog:
         if len(free) < 2:
             raise ValueError("every DoF is on the walls; refine the mesh")
         permittivity = _lossless(mass_term(V, epsilon, "epsilon"))
-        permeability = stiffness_term(V, _lossless(stiffness_term(V, mu, "mu")), "mu")
+        permeability = _lossless(stiffness_term(V, mu, "mu"))
         self._mass = lumped_mass(V, permittivity)[free][:, free]
         self._stiffness = assemble(V, 0.0, materials.inverse(permeability))[free][:, free]
         self._inverse = invert_blocks(self._mass)
@@ -99,12 +100,16 @@ class Leapfrog:
         return float((kinetic + np.vdot(ahead, self._stiffness @ self._field)).real / 2)
 
     def _initial(self, given: Any, name: str) -> Array:
-        if not callable(given) and np.shape(given) not in ((), (self._space.mesh.dim,)):
-            return self._space._coefficients(as_numbers(given, name))[self._free]
-        return self._space._interpolate_at(given, self._free, name)
+        V = self._space
+        if not callable(given) and np.shape(given) not in ((), (V.mesh.dim,)):
+            return V.arrays.coefficients(as_numbers(given, name))[self._free]
+        dofs, values = moment_dofs(V, given, name)
+        field = np.zeros(V.ndofs, dtype=values.dtype)
+        field[dofs] = values
+        return field[self._free]
 
 
-def _lossless(term: Term) -> Any:
+def _lossless(term: Term) -> Term:
     """Refuse a material under which the energy would not be conserved."""
 
     def check(tensors: Array) -> Array:
@@ -114,4 +119,4 @@ def _lossless(term: Term) -> Any:
             raise ValueError(f"{term.name} must be real, symmetric and positive definite")
         return tensors
 
-    return materials.mapped(term, check)
+    return term.mapped(check)

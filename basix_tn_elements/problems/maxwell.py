@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.operators.assembler import assemble
 from basix_tn_elements.operators.functionals import load_vector
 from basix_tn_elements.operators.terms import mass_term, stiffness_term
 from basix_tn_elements.problems import linear, materials
-from basix_tn_elements.spaces.boundary import NO_FACET
-from basix_tn_elements.spaces.mesh import Mesh
+from basix_tn_elements.problems.walls import wall_values
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array, as_numbers
 
@@ -51,21 +51,13 @@ def solve_maxwell(
     V = Space(mesh, "N2E", degree)
     if (frequency := as_numbers(omega, "omega")).ndim:
         raise ValueError("omega must be one number; call the solver once for each frequency")
-    if where is False:
-        if callable(boundary) or np.any(boundary):
-            raise ValueError("where selects no boundary facet, so boundary would be ignored")
-        fixed = np.empty(0, dtype=np.int64)
-    else:
-        fixed = V.boundary_dofs(where)
-        if len(fixed) == 0:
-            raise ValueError(f"where {NO_FACET}, or pass where=False for none")
+    fixed, values = wall_values(V, boundary, where)
     matrix = assemble(
         V,
-        materials.mapped(mass_term(V, epsilon, "epsilon"), lambda c: -(frequency**2) * c),
+        mass_term(V, epsilon, "epsilon").mapped(lambda c: -(frequency**2) * c),
         materials.inverse(stiffness_term(V, mu, "mu")),
     )
     free = np.setdiff1d(np.arange(V.ndofs), fixed, assume_unique=True)
-    values = V._interpolate_at(boundary, fixed, "boundary")
     rows = matrix[free]
     rhs = load_vector(V, source)[free] - rows[:, fixed] @ values
     inner = linear.solve(

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.operators.divergence import divergence_matrix
 from basix_tn_elements.operators.point_blocks import invert_blocks, lumped_mass
 from basix_tn_elements.problems import linear
 from basix_tn_elements.problems.darcy_data import MEND, DarcyData
-from basix_tn_elements.spaces.mesh import Mesh
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
 

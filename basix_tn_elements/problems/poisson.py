@@ -1,15 +1,17 @@
 """The mixed Poisson, or Darcy, problem (paper, section 7.1)."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.operators.assembler import assemble
 from basix_tn_elements.operators.divergence import local_divergences
 from basix_tn_elements.problems import linear
 from basix_tn_elements.problems.darcy_data import MEND, DarcyData
-from basix_tn_elements.spaces.mesh import Mesh
+from basix_tn_elements.spaces.numbering import Numbering
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array, sum_by_index
 
@@ -52,7 +54,7 @@ def solve_mixed_poisson(
     ncells, nlocal = V.cell2dof.shape
     # Hybridisation: solve each cell for given multipliers on its facets, which leaves a definite
     # system for the multipliers alone. SuperLU does far better on that than on the saddle point.
-    M = assemble(V._broken(), data.resistance).data.reshape(ncells, nlocal, nlocal)
+    M = assemble(_broken(V), data.resistance).data.reshape(ncells, nlocal, nlocal)
     B = local_divergences(V, Q)
     inverse = np.linalg.inv(M)
     pull = B @ inverse
@@ -84,3 +86,10 @@ def _constraints(dofs: Array, counts: Array, data: DarcyData) -> tuple[sparse.cs
     signs[np.unique(dofs, return_index=True)[1]] = 1
     C = sparse.csr_array((signs[copies], (rows[dofs[copies]], copies)), (tied.sum(), len(dofs)))
     return C, sum_by_index(rows[data.fixed], data.values, C.shape[0])
+
+
+def _broken(V: Space) -> Space:
+    """Return the same basis with no DoF shared, to get cell matrices from the assembler."""
+    size, shape = V.cell2dof.size, V.cell2dof.shape
+    numbering = Numbering(size, np.arange(size).reshape(shape), *V.layout.numbering[2:])
+    return Space(V.mesh, replace(V.layout, numbering=numbering), V.degree)

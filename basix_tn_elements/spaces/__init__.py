@@ -1,1 +1,1 @@
-"""Meshes, the global numbering of the paper's section 6, and function spaces."""
+"""Numbering, frames, `Space`, interpolation and constraints."""

@@ -11,8 +11,8 @@ import numpy as np
 
 from basix_tn_elements.core.indexing import supports
 from basix_tn_elements.core.tn_frames import normal_scales, unit_frames
+from basix_tn_elements.meshes.mesh import Mesh, corners
 from basix_tn_elements.spaces.functions import call
-from basix_tn_elements.spaces.mesh import Mesh
 from basix_tn_elements.spaces.numbering import sorted_points
 from basix_tn_elements.support.arrays import Array, as_numbers
 
@@ -32,8 +32,8 @@ class PaperFrames:
 
     def __call__(self, part: slice, dual: bool) -> Array:
         mesh, count = self.mesh, part.stop - part.start
-        orders, classes = mesh._orders[0], mesh._orders[1][part]
-        x = mesh._coordinates(mesh._sorted_cells[part])
+        orders, classes = mesh.topology.orders[0], mesh.topology.orders[1][part]
+        x = corners(mesh.nodes, mesh.topology.sorted_cells[part])
         rows = np.take(orders, classes, axis=0).T + (mesh.dim + 1) * np.arange(count)
         gradients = np.take(mesh.gradients[part].reshape(-1, mesh.dim), rows, axis=0)
         gradients = np.ascontiguousarray(gradients.swapaxes(1, 2))
@@ -47,10 +47,10 @@ class PaperFrames:
 
 def _normal_signs(mesh: Mesh) -> Array:
     """Return ±1 for each vertex of each sorted cell: the opposite normal is ±∇λ."""
-    orders, classes = mesh._orders
+    orders, classes = mesh.topology.orders
     parities = np.rint(np.linalg.det(np.eye(mesh.dim + 1)[orders]))
-    signs = np.sign(normal_scales(mesh.dim, mesh._determinants * parities[classes])).T.ravel()
-    faces, cell2face = mesh._table(mesh.dim - 1)
+    signs = np.sign(normal_scales(mesh.dim, mesh.determinants * parities[classes])).T.ravel()
+    faces, cell2face = mesh.topology.table(mesh.dim - 1)
     opposite = cell2face[:, ::-1].ravel()
     first = np.full(len(faces), len(opposite))
     np.minimum.at(first, opposite, np.arange(len(opposite)))

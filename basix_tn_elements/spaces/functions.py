@@ -24,8 +24,7 @@ def evaluate(function: Any, x: Array, name: str) -> Array:
         function = function.value
     if not callable(function):
         return as_numbers(function, name)[..., None]
-    # A copy, since the function may write to its argument.
-    values = _stack(function(x.copy()), x.shape[1], name)
+    values = _stack(_apply(function, x, name), x.shape[1], name)
     if (
         isinstance(values, np.ndarray)
         and values.dtype.kind in "fc"
@@ -39,6 +38,27 @@ def evaluate(function: Any, x: Array, name: str) -> Array:
     return (
         _check_constant(function, x, values, name) if values.shape[-1] == 1 < len(x.T) else values
     )
+
+
+def _apply(function: Any, x: Array, name: str) -> Any:
+    """Call a function on a copy, since it may write to its argument."""
+    try:
+        return function(x.copy())
+    except (IndexError, ValueError) as error:
+        if len(x) >= 3 or not _takes_three_rows(function, x):
+            raise
+        raise ValueError(
+            f"{name} reads more coordinates than the {len(x)}D mesh has: x has shape {x.shape}, "
+            f"without the zero rows that DOLFINx adds; leave x[{'2' if len(x) == 2 else '1:'}] out"
+        ) from error
+
+
+def _takes_three_rows(function: Any, x: Array) -> bool:
+    try:
+        function(np.pad(x, [(0, 3 - len(x)), (0, 0)]))
+    except Exception:
+        return False
+    return True
 
 
 def _check_constant(function: Any, x: Array, values: Array, name: str) -> Array:
@@ -83,14 +103,12 @@ def _stack(value: Any, n: int, name: str) -> Any:
         raise ValueError(f"the components that {name} returns differ in shape") from None
 
 
-def select(where: Any, x: Array) -> Array:
+def select(where: Any, x: Array, name: str) -> Array:
     """Evaluate a predicate such as ``lambda x: np.isclose(x[0], 0)``."""
-    if not callable(where):
-        raise TypeError("where must be a function from points (gdim, n) to n booleans")
-    chosen = np.asarray(where(x))
+    chosen = np.asarray(_apply(where, x, name)) if x.size else np.empty(0, dtype=bool)
     if chosen.dtype != bool or chosen.shape != x.shape[1:]:
         raise ValueError(
-            f"where must return booleans of shape {x.shape[1:]}, one a point as from "
+            f"{name} must return booleans of shape {x.shape[1:]}, one a point as from "
             f"numpy.isclose, not {chosen.dtype} of shape {chosen.shape}"
         )
     return chosen

@@ -10,7 +10,7 @@ import numpy as np
 
 from basix_tn_elements.core.indexing import lattice, rank, subsimplices
 from basix_tn_elements.core.layout import owned_dofs
-from basix_tn_elements.spaces.mesh import Mesh
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.support.arrays import Array, chunks, frozen
 
 
@@ -28,13 +28,13 @@ class Numbering(NamedTuple):
 
 def sorted_points(mesh: Mesh, degree: int) -> Array:
     """Return the rank of each lattice point in the sorted cell, (npermutations, npoints)."""
-    return rank(lattice(mesh.dim, degree)[:, mesh._orders[0]]).T
+    return rank(lattice(mesh.dim, degree)[:, mesh.topology.orders[0]]).T
 
 
 def number_dofs(mesh: Mesh, family: str, degree: int) -> Numbering:
     """Number by entity dimension, then entity, then lattice point, then vector of the frame."""
     ncells, npoints = len(mesh.cells), len(lattice(mesh.dim, degree))
-    orders, classes = mesh._orders
+    orders, classes = mesh.topology.orders
     if family == "DG":
         cell2dof = np.arange(ncells * npoints).reshape(ncells, npoints)
         whole = np.full((len(orders), npoints), 2 ** (mesh.dim + 1) - 1)
@@ -48,7 +48,7 @@ def number_dofs(mesh: Mesh, family: str, degree: int) -> Numbering:
     for dim in range(mesh.dim + 1):
         local = subsimplices(mesh.dim, dim)
         if count := len(owned[local[0]]):
-            entities, cell2entity = mesh._table(dim)
+            entities, cell2entity = mesh.topology.table(dim)
             first_dofs.append(ndofs + count * cell2entity)
             ndofs += count * len(entities)
             for f in local:

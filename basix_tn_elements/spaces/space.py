@@ -1,20 +1,20 @@
 """A finite element space as a few arrays, and the operations that need no integration."""
 
-from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
-from basix_tn_elements.core.differential import operator_tensor
 from basix_tn_elements.core.lagrange import LagrangeBasis, as_degree
 from basix_tn_elements.elements.arguments import find_family
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.spaces import cell_frames
-from basix_tn_elements.spaces.boundary import boundary_facets
+from basix_tn_elements.spaces.boundary import Facets, select_facets
 from basix_tn_elements.spaces.functions import call
-from basix_tn_elements.spaces.mesh import Mesh
-from basix_tn_elements.spaces.numbering import Numbering, number_dofs
+from basix_tn_elements.spaces.moments import moment_dofs
+from basix_tn_elements.spaces.numbering import number_dofs
+from basix_tn_elements.spaces.records import SCALAR_FAMILIES, CellArrays, Layout
 from basix_tn_elements.support.arrays import (
     Array,
     as_numbers,
@@ -59,43 +59,24 @@ class Space:
                 f"expected a tn.Mesh, not {type(mesh).__name__}; "
                 "a DOLFINx function space goes to fenicsx.space"
             )
-        name = find_family(family) or _OTHER_FAMILIES.get(str(family).lower())
-        if name is None:
-            raise ValueError(
-                f"unknown family {family!r}; "
-                "choose from 'BDM', 'N2E', 'Lagrange', 'DG' and 'vector Lagrange'"
-            )
-        if frames is not None and name != "vector Lagrange":
-            raise ValueError(f"{name} has frames of its own; frames is for 'vector Lagrange'")
-        self._describe(
-            mesh, name, LagrangeBasis(mesh.dim, as_degree(degree, mesh.dim, int(name != "DG")))
-        )
-        nbytes = 8 * len(mesh.cells) * self.basis.size * self.value_size * (self.value_size + 1)
-        require_memory(nbytes, "the space", "use fewer cells or a lower degree")
-        source: cell_frames.FrameSource
-        if name in ("BDM", "N2E"):
-            source = cell_frames.PaperFrames(mesh, name, self.degree)
-        elif frames is None:
-            source = cell_frames.CartesianFrames(self.basis.size, self.value_size)
-        else:
-            source = cell_frames.GivenFrames(frames, self.ipoints, self.cell2ipoint)
-        self._fill(number_dofs(mesh, name, self.degree), source)
-
-    def _describe(self, mesh: Mesh, family: str, basis: LagrangeBasis) -> None:
-        self.mesh, self.family, self.basis, self.degree = mesh, family, basis, basis.degree
-        self.value_size = 1 if family in ("Lagrange", "DG") else mesh.dim
-        # Under MPI, integrals leave out the ghost cells, which come last.
-        self._owned_cells, self._distributed = len(mesh.cells), False
-
-    def _fill(self, numbering: Numbering, frames: cell_frames.FrameSource) -> None:
-        self.ndofs, self.cell2dof = numbering.ndofs, numbering.cell2dof
-        self._numbering, self._frames = numbering, frames
-        size = self.value_size
+        # The package's other layers use layout, ranks and arrays, which are not public.
+        layout = family if isinstance(family, Layout) else _layout(mesh, family, degree, frames)
+        self.mesh, self.layout, self.ranks = mesh, layout, layout.ranks
+        self.family, self.basis, self.degree = layout.family, layout.basis, layout.basis.degree
+        self.ndofs, self.cell2dof = layout.numbering.ndofs, layout.numbering.cell2dof
+        self.value_size = size = self.cell2dof.shape[1] // self.basis.size
         duals = np.empty((len(self.cell2dof), size, size, self.basis.size))
         for part in self._parts():
-            duals[part] = np.moveaxis(frames(part, True), 1, -1)
-        # [cell, q, component, p]: the lattice points come last, for the kernels' vector loads.
-        self._duals = frozen(duals)
+            duals[part] = np.moveaxis(layout.frames(part, True), 1, -1)
+        self.arrays = CellArrays(
+            self.basis,
+            self.ndofs,
+            mesh.topology.owned,
+            self.cell2dof,
+            frozen(duals),
+            mesh.gradients,
+            mesh.cell_volumes,
+        )
 
     def __repr__(self) -> str:
         return f"Space({self.family!r}, degree {self.degree}, {self.ndofs} DoFs, on {self.mesh})"
@@ -103,16 +84,12 @@ class Space:
     @cached_property
     def cell2ipoint(self) -> Array:
         """The `ipoints` of each cell, in dictionary order, (ncells, npoints)."""
-        return number_dofs(self.mesh, "Lagrange" if self.degree else "DG", self.degree).cell2dof
+        return _number_points(self.mesh, self.degree)
 
     @cached_property
     def ipoints(self) -> Array:
         """The coordinates of the mesh's lattice points, (nipoints, gdim)."""
-        points = np.empty((self.cell2ipoint.max(initial=-1) + 1, self.mesh.dim))
-        for part in self._parts():
-            vertices = np.take(self.mesh.nodes, self.mesh.cells[part].T, axis=0)
-            put_rows(points, self.cell2ipoint[part].T, np.tensordot(self.basis.nodes, vertices, 1))
-        return frozen(points)
+        return _place_points(self.mesh, self.basis, self.cell2ipoint)
 
     @cached_property
     def dof2point(self) -> Array:
@@ -124,34 +101,43 @@ class Space:
         """The direction of each DoF, (ndofs, value_size)."""
         vectors = np.empty((self.ndofs, self.value_size))
         for part in self._parts():
-            dofs = self._by_frame(self.cell2dof[part]).swapaxes(1, 2)
-            put_rows(vectors, dofs, self._frames(part, False))
+            dofs = self.arrays.by_frame(self.cell2dof[part]).swapaxes(1, 2)
+            put_rows(vectors, dofs, self.layout.frames(part, False))
         return frozen(vectors)
 
     @cached_property
     def _dof2ipoint(self) -> Array:
         points = np.empty(self.ndofs, dtype=np.int64)
-        points[self._by_frame(self.cell2dof)] = self.cell2ipoint[:, None]
+        points[self.arrays.by_frame(self.cell2dof)] = self.cell2ipoint[:, None]
         return points
 
     def boundary_dofs(self, where: Any = None) -> Array:
-        """Return the sorted DoFs that fix the trace on the boundary: normal, tangential or whole.
+        """Return the sorted DoFs that fix the trace on some facets: normal, tangential or whole.
 
         Args:
-            where: Maps points (gdim, n) to n booleans, and selects the facets whose vertices all
-                pass. None selects the whole boundary.
+            where: None selects the whole boundary. A function from points (gdim, n) to n booleans
+                selects the boundary facets whose vertices all pass. A tag or a name selects that
+                group of facets, inside the mesh too. A list selects what any of its members does.
         """
-        cells, opposite = self._boundary_facets(where)
-        owners = self._numbering.owners[self._numbering.classes[cells]]
-        marks = np.zeros(self.ndofs)
-        marks[self.cell2dof[cells][(owners >> opposite[:, None]) & 1 == 0]] = 1
-        return np.flatnonzero(self._sum_shared(marks))
+        return facet_dofs(self, select_facets(self.mesh, self.ranks, where))
 
-    def interpolate(self, f: Any) -> Array:
+    def interpolate(self, f: Any, *, method: str = "point") -> Array:
         """Return the DoFs of ``f``, which maps points (gdim, n) to (value_size, n), or is constant.
 
-        Each lattice point is evaluated once.
+        Args:
+            f: The field.
+            method: "point" evaluates each lattice point once. Those lie on vertices and edges, so
+                it is safe only if ``f`` is continuous. "moment" gives the interpolant of BDM and
+                N2E that commutes with div and curl. It is exact for every field of the space,
+                however that jumps between cells, and samples no vertex.
         """
+        if method == "moment":
+            dofs, values = moment_dofs(self, f, "f")
+            u = np.zeros(self.ndofs, dtype=values.dtype)
+            u[dofs] = values
+            return u
+        if method != "point":
+            raise ValueError(f"method must be 'point' or 'moment', not {method!r}")
         values = call(f, self.ipoints.T, (self.value_size,), "f")
         at_dofs = np.take(values.T, self._dof2ipoint, axis=0)
         return np.einsum("ix,ix->i", at_dofs, self.dof2vector)
@@ -180,7 +166,7 @@ class Space:
 
         A scalar space drops the last axis.
         """
-        values = self._nodal(self._coefficients(u), slice(None)).swapaxes(1, 2)
+        values = self.arrays.nodal(self.arrays.coefficients(u), slice(None)).swapaxes(1, 2)
         return np.ascontiguousarray(values[..., 0] if self._scalar else values)
 
     def from_lagrange(self, values: npt.ArrayLike, *, jumps: str = "average") -> Array:
@@ -193,112 +179,49 @@ class Space:
                 not in the space. "average" takes their plain mean and keeps every other
                 component. "error" refuses jumps above 1e-10 of the data's size.
         """
-        if jumps not in ("average", "error"):
-            raise ValueError(f"jumps must be 'average' or 'error', not {jumps!r}")
         tail = () if self._scalar else (self.value_size,)
         shapes = (*self.cell2ipoint.shape, *tail), (len(self.ipoints), *tail)
-        with self._together():
+        with self.ranks.together():
+            if jumps not in ("average", "error"):
+                raise ValueError(f"jumps must be 'average' or 'error', not {jumps!r}")
             data = as_numbers(values, "values")
             if (shape := data.shape) not in shapes:
                 raise ValueError(f"values must have shape {shapes[0]} or {shapes[1]}, not {shape}")
         data = data if data.shape == shapes[0] else data[self.cell2ipoint]
-        data = data.reshape(*self.cell2ipoint.shape, self.value_size)[: self._owned_cells]
-        dofs = self._by_frame(self.cell2dof[: self._owned_cells])
+        data = data.reshape(*self.cell2ipoint.shape, self.value_size)[: self.arrays.owned]
+        dofs = self.arrays.by_frame(self.cell2dof[: self.arrays.owned])
         vectors = self.dof2vector[dofs]
         readings = np.einsum("cqpx,cpx->cqp", vectors, data)
-        counts = self._sum_shared(sum_by_index(dofs, np.ones(dofs.shape), self.ndofs))
-        u = self._sum_shared(sum_by_index(dofs, readings, self.ndofs)) / counts
+        counts = self.ranks.sum_shared(sum_by_index(dofs, np.ones(dofs.shape), self.ndofs))
+        u = self.ranks.sum_shared(sum_by_index(dofs, readings, self.ndofs)) / counts
+        broken = dofs[:0].ravel()
         if jumps == "error":
             allowed = 1e-10 * np.abs(data).max(initial=0) * np.linalg.norm(vectors, axis=-1)
             broken = dofs[np.abs(readings - u[dofs]) > allowed]
-            if self._sum_ranks(len(broken)):
-                place = self.dof2point[broken[0]].tolist() if len(broken) else "another rank"
-                raise ValueError(f"the data is not conforming at {place}; pass jumps='average'")
+        if self.ranks.sum(len(broken)):
+            place = self.dof2point[broken[0]].tolist() if len(broken) else "another rank"
+            raise ValueError(f"the data is not conforming at {place}; pass jumps='average'")
         return u
 
     @property
     def _scalar(self) -> bool:
-        return self.family in ("Lagrange", "DG")
-
-    def _broken(self) -> "Space":
-        """Return the same basis with no DoF shared, to get cell matrices from the assembler."""
-        broken = Space.__new__(Space)
-        broken._describe(self.mesh, self.family, self.basis)
-        broken.ndofs, broken._duals = self.cell2dof.size, self._duals
-        broken.cell2dof = frozen(np.arange(broken.ndofs).reshape(self.cell2dof.shape))
-        return broken
-
-    def _together(self) -> AbstractContextManager[None]:
-        """Guard local work before a collective call, so that one rank's error reaches all."""
-        return nullcontext()
-
-    def _boundary_facets(self, where: Any) -> tuple[Array, Array]:
-        _ = self.mesh._exterior  # collective at first, so outside the guard
-        with self._together():
-            return boundary_facets(self.mesh, where)
-
-    def _sum_shared(self, values: Array) -> Array:
-        """Add up each DoF's entries over the ranks that hold it."""
-        return values
-
-    def _coefficient(self, coefficient: Any, name: str) -> Any:
-        """Turn another library's coefficient into numbers, or pass it on."""
-        return coefficient
-
-    def _sum_ranks(self, value: float) -> float:
-        return value
+        return self.family in SCALAR_FAMILIES
 
     def _parts(self) -> list[slice]:
         return list(chunks(len(self.mesh.cells), self.basis.size * self.value_size, 2**17))
 
-    def _by_frame(self, local: Array) -> Array:
-        return local.reshape(len(local), self.value_size, self.basis.size)
-
-    def _coefficients(self, u: npt.ArrayLike) -> Array:
-        array = as_numbers(u, "u")
-        if array.shape != (self.ndofs,):
-            raise ValueError(f"u must have shape ({self.ndofs},) in this space, not {array.shape}")
-        return array
-
-    def _interpolate_at(self, f: Any, dofs: Array, name: str) -> Array:
-        """Return some DoFs of ``f``, which need only be defined at their points."""
-        values = call(f, self.dof2point[dofs].T, (self.value_size,), name)
-        return np.einsum("xi,ix->i", values, self.dof2vector[dofs])
-
-    def _nodal(self, u: Array, cells: slice | Array) -> Array:
-        """Return the Cartesian components at lattice points, (ncells, value_size, npoints)."""
-        return np.einsum(
-            "cqp,cqxp->cxp", self._by_frame(u[self.cell2dof[cells]]), self._duals[cells]
-        )
-
-    def _operator(self, derivative: str | None, cells: slice | Array) -> Array:
-        """Return ``B``, (ncells, size, P, value_size), with ``D(φ a) = Σ B[:, p, y] a_y ∂_p φ``.
-
-        ``∂_p`` runs over the reference derivatives or, with no derivative, is the identity alone.
-        """
-        gradients = self.mesh.gradients[cells, 1:]
-        if derivative is None:
-            identity = np.eye(self.value_size)[:, None]
-            return np.broadcast_to(identity, (len(gradients), *identity.shape))
-        return gradients[:, None] @ operator_tensor(derivative, self.mesh.dim, self.value_size)
-
-    def _tables(self, derivative: str | None, barycentric: Array) -> Array:
-        """Return the ``∂_p φ`` of `_operator` at some points, (P, npoints, basis.size)."""
-        order = int(derivative is not None)
-        return self.basis.tabulate(order, barycentric[:, 1:])[order:]
-
     def _evaluate(self, u: Any, points: Any, cells: Any, derivative: str | None) -> Array:
-        coefficients, x = self._coefficients(u), as_points(points, self.mesh.dim)
+        coefficients, x = self.arrays.coefficients(u), as_points(points, self.mesh.dim)
         given = np.asarray(points)
         eps = float(np.finfo(np.float32 if given.dtype == np.float32 else np.float64).eps)
-        holders = self.mesh._locator.holders(x, cells, eps)
-        size = self._operator(derivative, slice(0)).shape[1]
+        holders = self.mesh.locator.holders(x, cells, eps)
+        size = self.arrays.operator(derivative, slice(0)).shape[1]
         values = np.empty((len(x), size), dtype=coefficients.dtype)
         for part in chunks(len(x), self.basis.size * self.value_size):
             at = holders[part]
-            tables = self._tables(derivative, self.mesh._locator.barycentric(x[part], at))
-            partials = np.einsum("pca,cya->cpy", tables, self._nodal(coefficients, at))
-            values[part] = np.einsum("crpy,cpy->cr", self._operator(derivative, at), partials)
+            tables = self.arrays.tables(derivative, self.mesh.locator.barycentric(x[part], at))
+            partials = np.einsum("pca,cya->cpy", tables, self.arrays.nodal(coefficients, at))
+            values[part] = np.einsum("crpy,cpy->cr", self.arrays.operator(derivative, at), partials)
         values = values[:, 0] if size == 1 and (derivative or self._scalar) else values
         return values[0] if given.shape == (self.mesh.dim,) else values
 
@@ -311,3 +234,51 @@ def as_space(space: Any) -> Space:
             "wrap a DOLFINx function space with fenicsx.space first"
         )
     return space
+
+
+def facet_dofs(V: Space, facets: Facets) -> Array:
+    """Return the sorted DoFs that fix the trace on some facets, on whichever rank those are."""
+    numbering = V.layout.numbering
+    owners = numbering.owners[numbering.classes[facets.cells]]
+    marks = np.zeros(V.ndofs)
+    marks[V.cell2dof[facets.cells][(owners >> facets.opposite[:, None]) & 1 == 0]] = 1
+    return np.flatnonzero(V.ranks.sum_shared(marks))
+
+
+def _layout(mesh: Mesh, family: Any, degree: int, frames: Any) -> Layout:
+    """Check the arguments of `Space`, and lay the space out as the paper does."""
+    name = find_family(family) or _OTHER_FAMILIES.get(str(family).lower())
+    if name is None:
+        raise ValueError(
+            f"unknown family {family!r}; "
+            "choose from 'BDM', 'N2E', 'Lagrange', 'DG' and 'vector Lagrange'"
+        )
+    if frames is not None and name != "vector Lagrange":
+        raise ValueError(f"{name} has frames of its own; frames is for 'vector Lagrange'")
+    basis = LagrangeBasis(mesh.dim, as_degree(degree, mesh.dim, int(name != "DG")))
+    size = 1 if name in SCALAR_FAMILIES else mesh.dim
+    nbytes = 8 * len(mesh.cells) * basis.size * size * (size + 1)
+    require_memory(nbytes, "the space", "use fewer cells or a lower degree")
+    source: cell_frames.FrameSource
+    if name in ("BDM", "N2E"):
+        source = cell_frames.PaperFrames(mesh, name, basis.degree)
+    elif frames is None:
+        source = cell_frames.CartesianFrames(basis.size, size)
+    else:
+        cell2ipoint = _number_points(mesh, basis.degree)
+        source = cell_frames.GivenFrames(
+            frames, _place_points(mesh, basis, cell2ipoint), cell2ipoint
+        )
+    return Layout(name, basis, number_dofs(mesh, name, basis.degree), source)
+
+
+def _number_points(mesh: Mesh, degree: int) -> Array:
+    return number_dofs(mesh, "Lagrange" if degree else "DG", degree).cell2dof
+
+
+def _place_points(mesh: Mesh, basis: LagrangeBasis, cell2ipoint: Array) -> Array:
+    points = np.empty((cell2ipoint.max(initial=-1) + 1, mesh.dim))
+    for part in chunks(len(mesh.cells), basis.size * mesh.dim, 2**17):
+        vertices = np.take(mesh.nodes, mesh.cells[part].T, axis=0)
+        put_rows(points, cell2ipoint[part].T, np.tensordot(basis.nodes, vertices, 1))
+    return frozen(points)

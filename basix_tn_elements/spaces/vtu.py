@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.core.lagrange import LagrangeBasis
-from basix_tn_elements.spaces.kuhn import lattice_cells
-from basix_tn_elements.spaces.mesh import Mesh
+from basix_tn_elements.meshes.kuhn import lattice_cells
+from basix_tn_elements.meshes.mesh import Mesh, same_mesh
+from basix_tn_elements.spaces.records import SCALAR_FAMILIES
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.files import atomic_path
@@ -30,8 +31,8 @@ def broken_grid(mesh: Mesh, degree: int) -> tuple[Array, Array]:
 
 def on_broken_grid(space: Space, u: Any, degree: int) -> Array:
     """Return a field at the points of `broken_grid`, (npoints, value_size)."""
-    table = space._tables(None, LagrangeBasis(space.mesh.dim, degree).nodes)[0]
-    nodal = space._nodal(space._coefficients(u), slice(None))
+    table = space.arrays.tables(None, LagrangeBasis(space.mesh.dim, degree).nodes)[0]
+    nodal = space.arrays.nodal(space.arrays.coefficients(u), slice(None))
     return (table @ nodal.swapaxes(1, 2)).reshape(-1, space.value_size)
 
 
@@ -56,9 +57,9 @@ def write_vtu(path: str | os.PathLike[str], fields: Mapping[str, tuple[Space, An
     spaces = [as_space(space) for space, _ in fields.values()]
     mesh, degree = spaces[0].mesh, max(1, *(space.degree for space in spaces))
     for space in spaces:
-        if not mesh._same_as(space.mesh):
+        if not same_mesh(mesh, space.mesh):
             raise ValueError("the fields are on different meshes; write one file for each")
-        if space._distributed:
+        if space.ranks.distributed:
             raise ValueError("this space is spread over MPI ranks; write it with dolfinx.io")
     if mesh.dim > 3:
         raise ValueError("VTU holds three dimensions at most; evaluate the field on a slice")
@@ -67,7 +68,7 @@ def write_vtu(path: str | os.PathLike[str], fields: Mapping[str, tuple[Space, An
         if not name or set(name) & set('<>&"') or not name.isascii():
             raise ValueError(f"the name {name!r} cannot go into XML; use letters and digits")
         values = on_broken_grid(space, u, degree)
-        values = values[:, 0] if space._scalar else _in_3d(values)
+        values = values[:, 0] if space.family in SCALAR_FAMILIES else _in_3d(values)
         parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
         parts = parts if np.iscomplexobj(values) else {name: values}
         if clash := data.keys() & parts.keys():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from basix_tn_elements.spaces.gmsh import Groups, read_gmsh
+from basix_tn_elements.meshes.gmsh import Groups, read_gmsh
 from basix_tn_elements.support.arrays import Array, as_numbers, unique_rows
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 
 from basix_tn_elements.core.quadrature import conical_rule
-from basix_tn_elements.spaces.mesh import Mesh
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.support.arrays import Array, as_integer, chunks, frozen, unique_rows
 
 MAX_QUADRATURE_DEGREE = 80
@@ -59,16 +59,25 @@ def groups(mesh: Mesh, cells: Array, degree: int, local: Array | None = None) ->
     """
     if local is None:
         local = np.broadcast_to(np.arange(mesh.dim + 1), (len(cells), mesh.dim + 1))
-    places = np.argsort(np.lexsort(mesh.nodes.T))
-    order = np.argsort(places[mesh.cells[cells[:, None], local]], axis=1)
-    local = np.take_along_axis(local, order, axis=1)
     points, weights = rule(local.shape[1] - 1, degree)
-    first, kinds = unique_rows(local)
-    members = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds)))
-    for vertices, chosen in zip(local[first], members, strict=False):
+    for vertices, chosen in classes_of(by_position(mesh, cells, local)):
         barycentric = np.zeros((len(points), mesh.dim + 1))
         barycentric[:, vertices] = points
         yield Group(chosen, vertices, barycentric, weights)
+
+
+def by_position(mesh: Mesh, cells: Array, local: Array) -> Array:
+    """Sort some local vertices of each cell by their coordinates."""
+    places = np.argsort(np.lexsort(mesh.nodes.T))
+    order = np.argsort(places[mesh.cells[cells[:, None], local]], axis=1)
+    return np.take_along_axis(local, order, axis=1)
+
+
+def classes_of(rows: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each distinct row, and the places where it stands."""
+    first, kinds = unique_rows(rows)
+    members = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds)))
+    return zip(rows[first], members, strict=False)
 
 
 def batches(mesh: Mesh, cells: Array, group: Group) -> Iterator[tuple[Array, Array]]:

@@ -1,0 +1,55 @@
+"""Where DOLFINx's releases differ, and the private names that we need of it.
+
+Release 0.11 is tested. What stands here for 0.9 and 0.10 follows their source, and is untested.
+"""
+
+import re
+from typing import Any
+
+from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.support.arrays import Array
+
+OLDEST = (0, 9)
+
+
+def release(module: str = "dolfinx") -> tuple[int, ...]:
+    """Return the first two numbers of a library's version."""
+    return tuple(map(int, re.findall(r"\d+", load(module).__version__)[:2]))
+
+
+def require_release() -> None:
+    """Refuse a DOLFINx that is too old."""
+    if release() < OLDEST:
+        raise ImportError(
+            f"DOLFINx {load('dolfinx').__version__} is too old; basix-tn-elements needs 0.9 or "
+            "later, and is tested with 0.11"
+        )
+
+
+def geometry_dofmap(mesh: Any) -> Array:
+    """Return each cell's geometry nodes, of which its vertices come first."""
+    geometry = mesh.geometry
+    return geometry.dofmaps[0] if release() >= (0, 11) else geometry.dofmap
+
+
+def geometry_degree(mesh: Any) -> int:
+    """Return the degree of the map from the reference cell."""
+    geometry = mesh.geometry
+    return int((geometry.cmaps[0] if release() >= (0, 11) else geometry.cmap).degree)
+
+
+def problem_options(prefix: str) -> dict[str, str]:
+    """Return the argument by which ``LinearProblem`` takes an options prefix, if it does."""
+    return {"petsc_options_prefix": prefix} if release() >= (0, 10) else {}
+
+
+def same_mesh(a: Any, b: Any) -> bool:
+    """Tell whether two Python meshes wrap the same one."""
+    return a._cpp_object is b._cpp_object
+
+
+def constrained_dofs(V: Any, bc: Any) -> Array | None:
+    """Return the local DoFs of a Dirichlet condition, or None if it is not on V or a part of it."""
+    if not V._cpp_object.contains(bc._cpp_object.function_space):
+        return None
+    return bc._cpp_object.dof_indices()[0]

@@ -1,0 +1,1 @@
+"""Meshes of simplices, with their checks, groups and files."""

@@ -1,0 +1,127 @@
+"""Groups of cells and of facets, known by tag and by name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from basix_tn_elements.support.arrays import Array, as_indices, as_integer, frozen, unique_rows
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The groups of one kind on a mesh.
+
+    Attributes:
+        kind: "cell" or "facet".
+        members: The ascending numbers of each tag's cells or facets.
+        names: The tag of each name.
+    """
+
+    kind: str
+    members: Mapping[int, Array]
+    names: Mapping[str, int]
+
+    def __getitem__(self, key: Any) -> Array:
+        """Return the members of a tag or a name."""
+        tag = self.names.get(key) if isinstance(key, str) else key if is_key(key) else None
+        if tag not in self.members:
+            known = ", ".join(map(self.label, self.members))
+            key = int(key) if isinstance(key, np.integer) else key
+            raise ValueError(
+                f"the mesh has no {self.kind} group {key!r}; "
+                + (
+                    f"it has {known}"
+                    if any(self.members)
+                    else f"it has no {self.kind} groups at all"
+                )
+            )
+        return self.members[tag]
+
+    def label(self, tag: int) -> str:
+        """Return a tag with its names, as in ``10 'air'``."""
+        return " ".join([str(tag), *(repr(name) for name, t in self.names.items() if t == tag)])
+
+
+def is_key(value: Any) -> bool:
+    """Tell whether this can be a tag or a name."""
+    return isinstance(value, str | int | np.integer) and not isinstance(value, bool)
+
+
+def groups_of_tags(tags: Array) -> dict[int, Array]:
+    """Return the places of each tag but zero."""
+    order = np.argsort(tags, kind="stable")
+    distinct, starts = np.unique(tags[order], return_index=True)
+    parts = zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
+    return {tag: frozen(places) for tag, places in parts if tag}
+
+
+def as_cell_groups(given: Any, ncells: int) -> dict[int, Array]:
+    """Check a caller's cells of each tag."""
+    groups = {}
+    for tag, listed in _by_tag(given, "cell_groups"):
+        cells = np.unique(listed)
+        if len(cells) and not 0 <= cells[0] <= cells[-1] < ncells:
+            raise ValueError(f"cell_groups[{tag}] must list cells from 0 to {ncells - 1}")
+        groups[tag] = frozen(cells)
+    return groups
+
+
+def as_facet_groups(given: Any, facets: Array) -> dict[int, Array]:
+    """Turn a caller's facets of each tag, given by their vertices, into rows of ``facets``."""
+    width, listed = facets.shape[1], {}
+    for tag, rows in _by_tag(given, "facet_groups"):
+        if rows.size == 0 or (rows.ndim == 1 and width == 1):
+            rows = rows.reshape(-1, width)
+        if rows.ndim != 2 or rows.shape[1] != width:
+            raise ValueError(
+                f"facet_groups[{tag}] must give the vertices of one facet a row, "
+                f"(nfacets, {width}), not shape {rows.shape}"
+            )
+        listed[tag] = rows
+    if not listed:
+        return {}
+    ends = np.cumsum([len(rows) for rows in listed.values()])
+    found = np.split(find_rows(facets, np.concatenate(list(listed.values()))), ends[:-1])
+    for (tag, rows), numbers in zip(listed.items(), found, strict=True):
+        if (numbers < 0).any():
+            raise ValueError(
+                f"facet group {tag} lists the vertices {rows[np.argmin(numbers)].tolist()}, "
+                "which are not a facet of any cell; number them as the cells' vertices are"
+            )
+    return {tag: frozen(np.unique(numbers)) for tag, numbers in zip(listed, found, strict=True)}
+
+
+def find_rows(entities: Array, rows: Array) -> Array:
+    """Return the entity that has each row's vertices in any order, or −1."""
+    count = int(entities.max(initial=0)) + 1
+    rows = np.sort(np.where((rows < 0) | (rows > count), count, rows), axis=1)
+    used = np.zeros(count + 1, dtype=bool)
+    used[rows] = True
+    near = np.flatnonzero(used[entities].all(axis=1))
+    first, kinds = unique_rows(np.concatenate([entities[near], rows]))
+    numbers = np.full(len(first), -1)
+    numbers[kinds[: len(near)]] = near
+    return numbers[kinds[len(near) :]]
+
+
+def as_names(given: Any, members: Mapping[int, Array], kind: str) -> dict[str, int]:
+    """Check a caller's tag of each name."""
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise ValueError(f"{kind}_names must map names to tags, as in {{'air': 10}}")
+    for name, tag in given.items():
+        if not is_key(tag) or tag not in members:
+            raise ValueError(
+                f"{kind}_names[{name!r}] is {tag!r}, and the {kind} tags are {list(members)}"
+            )
+    return {name: int(tag) for name, tag in given.items()}
+
+
+def _by_tag(given: Any, name: str) -> list[tuple[int, Array]]:
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{name} must be a dict with integer tags as its keys")
+    tags = {as_integer(tag, f"a key of {name}", -(2**63), 2**63 - 1): tag for tag in given}
+    return [(tag, as_indices(given[tags[tag]], f"{name}[{tag}]")) for tag in sorted(tags)]
