@@ -150,3 +150,16 @@ def largest_jump(V, u, seed=0):
         chosen = directions[:, -1:] if V.family == "BDM" else directions[:, :-1]
         jump = np.einsum("fix,fx->fi", chosen, jump)
     return abs(jump).max(initial=0) / abs(left).max()
+
+
+def without(mesh, removed):
+    """Drop the cells whose centroids a function selects, and renumber everything."""
+    kept = mesh.cells[~removed(mesh.nodes[mesh.cells].mean(axis=1).T)]
+    used, cells = np.unique(kept, return_inverse=True)
+    return tn.Mesh(*shuffle(mesh.nodes[used], cells.reshape(kept.shape)))
+
+
+def l_shape(n):
+    """[−1, 1]² without its lower right quarter."""
+    square = tn.Mesh.unit_cube(n, dim=2)
+    return without(tn.Mesh(2 * square.nodes - 1, square.cells), lambda x: (x[0] > 0) & (x[1] < 0))

@@ -25,6 +25,9 @@ class _GllBasis(LagrangeBasis):
     cell: str
     variant: str
 
+    def __post_init__(self) -> None:
+        """The limits on the degree are the elements'; their potentials need one more."""
+
     @property
     def nodes(self) -> Array:
         element, order = _scalar_element(self.cell, self.degree, self.variant)

@@ -134,7 +134,8 @@ def _refill(ranks: DolfinxRanks, local: sparse.csr_array, out: Any) -> Any:
 
 
 def _counts(matrix: Any) -> dict[str, float]:
-    return matrix.getInfo(load("petsc4py.PETSc").Mat.InfoType.LOCAL)
+    local = matrix.getISLocalMat() if matrix.getType() == "is" else matrix
+    return local.getInfo(load("petsc4py.PETSc").Mat.InfoType.LOCAL)
 
 
 def petsc_arrays(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:

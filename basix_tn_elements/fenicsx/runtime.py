@@ -48,11 +48,12 @@ class DolfinxRanks:
         if not self.distributed:
             return values
         if self.sum(np.iscomplexobj(values)):
-            return self.sum_real(values.real) + 1j * self.sum_real(values.imag)
-        return self.sum_real(values)
+            return self.sum_items(values.real) + 1j * self.sum_items(values.imag)
+        return self.sum_items(values)
 
-    def sum_real(self, values: Array, items: Array | slice = slice(None)) -> Array:
-        """As `sum_shared`, for real values of some items alone; the others count as zero."""
+    def sum_items(self, values: Array, items: Array | slice = slice(None)) -> Array:
+        if not self.distributed:
+            return values
         la, width = load("dolfinx.la"), int(np.prod(values.shape[1:]))
         if width not in self._buffers:
             self._buffers[width] = la.vector(self.index_map, width, dtype=np.float64)

@@ -1,6 +1,5 @@
 """Sparse matrices of mass and stiffness."""
 
-import weakref
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise, zip_longest
@@ -11,7 +10,7 @@ from scipy import sparse
 
 from basix_tn_elements.core.differential import operator_tensor
 from basix_tn_elements.operators import rows, threads
-from basix_tn_elements.operators.pattern import CELL, FIRST, MEND, find_pattern
+from basix_tn_elements.operators.pattern import CELL, FIRST, MEND, find_pattern, fingerprint
 from basix_tn_elements.operators.reference import Expansion, expansion, weighted_tables
 from basix_tn_elements.operators.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.spaces.space import Space, as_space
@@ -35,7 +34,6 @@ class Assembler:
         self.space = as_space(V)
         self._cell2dof = V.cell2dof[: V.arrays.owned]
         self._pattern = find_pattern(self._cell2dof, V.ndofs, V.value_size)
-        self._issued: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
     def matrix(
         self,
@@ -82,7 +80,6 @@ class Assembler:
         matrix.indptr = pattern.indptr.astype(pattern.index_type)
         matrix.data = np.empty(pattern.nnz, dtype=dtype)
         matrix.has_canonical_format = True
-        self._issued[id(matrix.indices)] = matrix.indices
         return matrix
 
     def _check(self, out: Any, is_complex: bool) -> None:
@@ -92,22 +89,32 @@ class Assembler:
             and out.format == "csr"
             and out.shape == (self.space.ndofs,) * 2
             and out.data.shape == (pattern.nnz,)
+            and out.indices.shape == (pattern.nnz,)
             and np.array_equal(out.indptr, pattern.indptr)
+            and self._fingerprint(out.indices) == self._own_fingerprint
         )
-        if fits and self._issued.get(id(out.indices)) is not out.indices:
-            expected = pattern.indices(self._cell2dof, self.space.value_size)
-            if fits := np.array_equal(out.indices, expected):
-                self._issued[id(out.indices)] = out.indices
         if not fits:
             raise ValueError(
                 "out does not have this space's sparsity pattern; pass a CSR matrix from "
-                "matrix() or assemble() that has had no entries removed or added"
+                "matrix() or assemble() that has had no entries removed, added or moved"
             )
         if out.dtype != np.complex128 and (is_complex or out.dtype != np.float64):
             needed = "complex128" if is_complex else "float64"
             raise ValueError(f"out holds {out.dtype}, and must be {needed}; leave out out")
         if not (out.data.flags.writeable and out.data.flags.c_contiguous):
             raise ValueError("out.data must be writeable and contiguous; pass out.copy()")
+
+    def _fingerprint(self, indices: Array) -> int:
+        """Hash column indices. SciPy and callers edit them in place, so each refill reads them."""
+        indices, sums = frozen(np.ascontiguousarray(indices).view()), []
+        count = threads.thread_count(self.space.ranks.distributed)
+        parts = list(chunks(len(indices), 1, 2**20))
+        threads.run(lambda p: sums.append(fingerprint(indices[p], p.start)), parts, count)
+        return sum(map(int, sums))
+
+    @cached_property
+    def _own_fingerprint(self) -> int:
+        return self._fingerprint(self._pattern.indices(self._cell2dof, self.space.value_size))
 
     def _fill(self, data: Array, terms: tuple[Term, Term], samples: list[Any], part: Any) -> None:
         """Overwrite ``data`` with the real or the imaginary part of the matrix."""
@@ -171,7 +178,7 @@ class Assembler:
         tensor[..., : V.value_size] = operator_tensor(stiffness.derivative, mesh.dim, V.value_size)
         # Read-only views throughout, or Numba would compile once for each mix of flags.
         inputs = [frozen(np.ascontiguousarray(a).view()) for a in (tensor, *coefficients, *tables)]
-        shape = rows.axes(mesh.dim, V.value_size, stiffness.size)
+        shape = rows.axes(mesh.dim, V.value_size, stiffness.size, V.basis.size)
         fixed = (tuple(self._pattern), V.duals, V.gradients, V.volumes, *inputs, shape)
         return lambda span: rows.add_rows(data, schedule, *span, *fixed)
 

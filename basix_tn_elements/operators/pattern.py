@@ -72,6 +72,16 @@ def find_pattern(cell2dof: Array, ndofs: int, value_size: int) -> Pattern:
 
 
 @kernel
+def fingerprint(indices: Array, first: int) -> np.uint64:
+    """Sum the indices with odd weights that depend on their places, counted from ``first``."""
+    total = np.uint64(0)
+    for i in range(len(indices)):
+        weight = np.uint32(np.uint32(first + i) * np.uint32(0x3C6EF372) + np.uint32(1))
+        total += np.uint64(np.uint32(indices[i])) * np.uint64(weight)
+    return total
+
+
+@kernel
 def _find_blocks(cell2dof: Array, ndofs: int) -> tuple[Array, Array, Array]:
     """Return each DoF's block, and each block's first DoF and first visit."""
     # For each DoF: the latest cell it was in, its cells, and those that hold the next DoF too.

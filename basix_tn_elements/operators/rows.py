@@ -21,6 +21,7 @@ from basix_tn_elements.support.simd import (
     load,
     load_some,
     padded,
+    pin,
     prefetch,
     scatter_add,
     scratch,
@@ -29,9 +30,15 @@ from basix_tn_elements.support.simd import (
 )
 
 
-def axes(dim: int, value_size: int, operator_size: int) -> tuple[tuple[int, ...], ...]:
-    """Encode sizes as lengths of tuples, which Numba compiles in as constants."""
-    sizes = (dim, value_size, operator_size, padded(value_size) // WIDTH)
+def axes(
+    dim: int, value_size: int, operator_size: int, npoints: int
+) -> tuple[tuple[int, ...], ...]:
+    """Encode sizes as lengths of tuples, which Numba compiles in as constants.
+
+    The last is how many vectors of β go together, and so share each weight that is read.
+    """
+    tile = 3 if padded(npoints) % (3 * WIDTH) == 0 else 1
+    sizes = (dim, value_size, operator_size, padded(value_size) // WIDTH, tile)
     return tuple((0,) * size for size in sizes)
 
 
@@ -72,7 +79,7 @@ def add_rows(
         shape: From `axes`.
     """
     indptr, visits, local_rows, offsets = pattern
-    dims, components, rows, vectors = shape
+    dims, components, rows, vectors, tile = shape
     d, v, r, wide = len(dims), len(components), len(rows), len(vectors) * WIDTH
     n, npad = duals.shape[3], offsets.shape[2]
     B = scratch((rows, dims, vectors))
@@ -81,8 +88,13 @@ def add_rows(
     C = scratch((components, vectors))
     weights = scratch((dims, dims, vectors))
     mass_weights = scratch((vectors,))
-    sums = scratch((components,))
+    sums = scratch((components, tile))
+    span = len(tile) * WIDTH
     has_mass, has_stiffness, overwrite = len(mass) > 0, len(stiffness) > 0, len(schedule) == 0
+    # With a scalar K, curl(φ a) · curl(ψ b) = (∇φ · ∇ψ)(a · b) − (∇φ · b)(∇ψ · a) needs no W.
+    plain_curl = (
+        has_stiffness and r > 1 and v == d and 2 * r == d * (d - 1) and stiffness.shape[1] == 1
+    )
     for i in range(0, v * wide, WIDTH):
         store(C, i, zeros())
 
@@ -114,7 +126,19 @@ def add_rows(
                 else:
                     for y in range(v):
                         C[x * wide + y] = volume * at(mass, base + x * v + y)
-        if has_stiffness:
+        if plain_curl:
+            # B holds the gradients g_p, KB the same times −|T| K, and W all |T| K g_p · g_q.
+            scale = volume * at(stiffness, cell if len(stiffness) > 1 else 0)
+            for p in range(d):
+                for x in range(d):
+                    B[p * wide + x] = at(gradients, (cell * (d + 1) + p + 1) * d + x)
+                    KB[p * wide + x] = -scale * B[p * wide + x]
+                for q in range(p + 1):
+                    product = 0.0
+                    for x in range(d):
+                        product -= KB[p * wide + x] * B[q * wide + x]
+                    W[p * d + q] = W[q * d + p] = product
+        elif has_stiffness:
             side = stiffness.shape[1]
             base = cell * side * side if len(stiffness) > 1 else 0
             for s in range(r):
@@ -136,7 +160,7 @@ def add_rows(
                             total = total + entry * load(B, t * d * wide + i)
                     store(KB, s * d * wide + i, volume * total)
             # W[x, p, q, y] = |T| (B_pᵀ K B_q)[x, y]
-            for x in range(v):
+            for x in range(v if r > 1 else 0):
                 for p in range(d):
                     for i in range(0, d * wide, WIDTH):
                         total = zeros()
@@ -155,7 +179,14 @@ def add_rows(
                 for x in range(v):
                     total = total + at(duals, own + x * n) * load(C, x * wide + i)
                 store(mass_weights, i, total)
-            if has_stiffness:
+            if plain_curl or (has_stiffness and r == 1):
+                # For one row of B, W has rank one, and is applied as its two factors.
+                for p in range(d):
+                    product = 0.0
+                    for x in range(v):
+                        product += at(duals, own + x * n) * B[p * wide + x]
+                    weights[p] = product
+            elif has_stiffness:
                 for i in range(0, d * d * wide, WIDTH):
                     total = zeros()
                     for x in range(v):
@@ -171,23 +202,62 @@ def add_rows(
             # Memory is fetched while this row is computed: what follows it, up to 64 kB ahead.
             warm = min(max(warm, stop), stop + 8192) if overwrite else stop
             scalar_row = (table * n + alpha) * npad
-            for beta in range(0, npad, WIDTH):
-                prefetch(data, warm)
-                prefetch(data, warm + 8)
-                warm += 16
-                column = load(mass_tables, scalar_row + beta) if has_mass else zeros()
-                for y in range(v):
-                    store(sums, y * WIDTH, mass_weights[y] * column)
-                if has_stiffness:
-                    for pq in range(d * d):
-                        column = load(stiffness_tables, d * d * scalar_row + pq * npad + beta)
+            for beta in range(0, npad, span):
+                pin(weights)
+                for i in range(0, span, WIDTH):
+                    prefetch(data, warm)
+                    prefetch(data, warm + 8)
+                    warm += 16
+                    column = load(mass_tables, scalar_row + beta + i) if has_mass else zeros()
+                    for y in range(v):
+                        store(sums, y * span + i, mass_weights[y] * column)
+                tables = d * d * scalar_row + beta
+                if plain_curl:
+                    pin(W)
+                    pin(KB)
+                    for i in range(0, span, WIDTH):
+                        trace = zeros()
+                        for p in range(d):
+                            total = zeros()
+                            for q in range(d):
+                                column = load(stiffness_tables, tables + (p * d + q) * npad + i)
+                                trace = trace + W[p * d + q] * column
+                                total = total + weights[q] * column
+                            for y in range(v):
+                                place = y * span + i
+                                store(sums, place, load(sums, place) + KB[p * wide + y] * total)
                         for y in range(v):
-                            total = load(sums, y * WIDTH) + weights[pq * wide + y] * column
-                            store(sums, y * WIDTH, total)
+                            place = y * span + i
+                            store(sums, place, load(sums, place) + at(duals, own + y * n) * trace)
+                elif has_stiffness and r == 1:
+                    for q in range(d):
+                        for i in range(0, span, WIDTH):
+                            total = zeros()
+                            for p in range(d):
+                                column = load(stiffness_tables, tables + (p * d + q) * npad + i)
+                                total = total + weights[p] * column
+                            for y in range(v):
+                                store(
+                                    sums,
+                                    y * span + i,
+                                    load(sums, y * span + i) + KB[q * wide + y] * total,
+                                )
+                elif has_stiffness:
+                    for pq in range(d * d):
+                        for i in range(0, span, WIDTH):
+                            column = load(stiffness_tables, tables + pq * npad + i)
+                            for y in range(v):
+                                total = load(sums, y * span + i) + weights[pq * wide + y] * column
+                                store(sums, y * span + i, total)
                 # Lanes past the last point hold zeros, and add them to the row's first entry.
                 for q in range(v):
-                    total = zeros()
-                    for y in range(v):
-                        dual = load_some(duals, frames + (q * v + y) * n + beta, n - beta)
-                        total = total + load(sums, y * WIDTH) * dual
-                    scatter_add(data, start, offsets, (visit * v + q) * npad + beta, total)
+                    for i in range(0, span, WIDTH):
+                        total = zeros()
+                        for y in range(v):
+                            place = frames + (q * v + y) * n + beta + i
+                            if i + WIDTH < span:
+                                dual = load(duals, place)
+                            else:
+                                dual = load_some(duals, place, n - beta - i)
+                            total = total + load(sums, y * span + i) * dual
+                        scatter_add(data, start, offsets, (visit * v + q) * npad + beta + i, total)

@@ -44,7 +44,7 @@ def _apply(function: Any, x: Array, name: str) -> Any:
     """Call a function on a copy, since it may write to its argument."""
     try:
         return function(x.copy())
-    except (IndexError, ValueError) as error:
+    except (IndexError, TypeError, ValueError) as error:
         if len(x) >= 3 or not _takes_three_rows(function, x):
             raise
         raise ValueError(

@@ -25,6 +25,9 @@ class Ranks(Protocol):
     def sum_shared(self, values: Array) -> Array:
         """Add up each item's values, (nitems, ...), over the ranks that hold it."""
 
+    def sum_items(self, values: Array, items: Array) -> Array:
+        """As `sum_shared`, for real values of some items alone; the others count as zero."""
+
 
 class OneRank:
     """`Ranks` without MPI."""
@@ -38,4 +41,7 @@ class OneRank:
         return value
 
     def sum_shared(self, values: Array) -> Array:
+        return values
+
+    def sum_items(self, values: Array, items: Array) -> Array:
         return values

@@ -81,6 +81,19 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def pin(_: Any, space: Any) -> Any:
+    """Have scratch space read from memory after this point.
+
+    LLVM would hoist the reads out of a short loop, and then spill them at three times the cost.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.asm(ir.FunctionType(ir.VoidType(), [args[0].type]), "", "r,~{memory}", args, True)
+
+    return types.void(space), generate
+
+
+@intrinsic
 def load_some(_: Any, array: Any, index: Any, count: Any) -> Any:
     """Read at most ``count`` numbers, touch no memory past them, and fill up with zeros."""
 

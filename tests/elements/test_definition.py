@@ -137,7 +137,9 @@ def test_spellings():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"family": "RT"}, "unknown family"),
+        ({"family": "RT"}, "no t-n basis.*fenicsx.form"),
+        ({"family": "N1curl"}, "no t-n basis"),
+        ({"family": "ABC"}, "unknown family"),
         ({"family": basix.ElementFamily.P}, "unknown family"),
         ({"cell": "hexahedron"}, "unsupported cell"),
         ({"cell": "interval"}, "N2E does not exist"),

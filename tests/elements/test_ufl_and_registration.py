@@ -81,6 +81,7 @@ def test_replace():
     )
     assert kept("Discontinuous BDM", "triangle", degree=1).discontinuous
     assert [kept(*key) for key in others] == before
+    assert kept("BDM", "interval", 2) == tn.element("BDM", "interval", 2, interpolation="moment")
     with pytest.warns(UserWarning, match="keeping Basix's own"):
         assert not kept("BDM", "triangle", 21).is_custom_element
     tn.unregister()

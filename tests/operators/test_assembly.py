@@ -225,3 +225,15 @@ def test_coefficients_as_people_pass_them(build):
             build(V, bad)
     with pytest.raises(TypeError, match=r"tn\.Space"):
         build(V.mesh)
+
+
+def test_a_matrix_edited_in_place_is_not_refilled():
+    assembler = tn.Assembler(tn.Space(rough_mesh(2, 3), "N2E", 2))
+    for edit in (lambda row: row[::-1].copy(), lambda row: row + (np.arange(len(row)) == 3)):
+        A = assembler.matrix(1, 1)
+        assembler.matrix(2, 1, out=A)
+        row = slice(*A.indptr[7:9])
+        A.indices[row], before = edit(A.indices[row]), A.data.copy()
+        with pytest.raises(ValueError, match="sparsity pattern"):
+            assembler.matrix(3, 1, out=A)
+        assert np.array_equal(A.data, before)

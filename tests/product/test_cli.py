@@ -85,7 +85,8 @@ def test_run(tmp_path):
     [
         ("", "required"),
         ("show BDM triangle two", "invalid int"),
-        ("show RT triangle 1", "unknown family"),
+        ("show RT triangle 1", "no t-n basis"),
+        ("show ABC triangle 1", "unknown family"),
         ("show BDM triangle 1000", "from 1 to 20"),
         ("show BDM triangle 1 --plot picture", "picture format"),
         ("export BDM triangle 1 -o missing/e.json", "folder does not exist"),

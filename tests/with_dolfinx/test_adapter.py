@@ -281,7 +281,12 @@ def test_refusals():
         tn.assemble(V)
     for mass in (fem.Function(fem.functionspace(mesh, ("P", 1))), ufl.SpatialCoordinate(mesh)[0]):
         with pytest.raises(ValueError, match="DG0"):
-            fenicsx.assemble_matrix(V, mass)
+            tn.assemble(fenicsx.space(V), mass)
+    for family in ("Regge", "HHJ"):
+        with pytest.raises(ValueError, match=f"{family} space of degree 0"):
+            fenicsx.assemble_matrix(V, fem.Function(fem.functionspace(mesh, (family, 0))))
+    with pytest.raises(TypeError, match=r"leave it out, or use tn\.Space"):
+        tn.divergence_matrix(fenicsx.space(V), fem.functionspace(mesh, ("DG", 0)))
     with pytest.raises(ValueError, match="another mesh"):
         fenicsx.assemble_matrix(V, cellwise(rough(2, 2), 1))
     other = fem.Function(dx.our_space(mesh, "BDM", 2))
@@ -303,3 +308,92 @@ def test_refusals():
     if dx.WORLD.size > 1:
         with pytest.raises(ValueError, match="straddle"):
             tn.mass_preconditioner(fenicsx.space(V))
+
+
+@each_family
+@each_dim
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_moments_are_the_builtins_for_all_data(family, dim, degree):
+    mesh = rough(2, dim)
+
+    def f(x):
+        return smooth(x[:dim]) * np.where(x[0] + x[1] / 3 < 0.6, 1, 5)
+
+    builtin = fem.Function(fem.functionspace(mesh, (family, degree)))
+    builtin.interpolate(f)
+    builtin.x.scatter_forward()
+    u = fem.Function(dx.our_space(mesh, family, degree, lagrange_variant="gll_warped"))
+    u.x.array[:] = fenicsx.space(u.function_space).interpolate(f, method="moment")
+    assert dx.distance(u, builtin) < 1e-12
+
+
+def test_the_readmes_line_keeps_a_flux_that_jumps():
+    mesh = dolfinx.mesh.create_unit_square(dx.WORLD, 2, 2)
+    u = fem.Function(dx.our_space(mesh, "BDM", 1, interpolation="moment"))
+    u.interpolate(lambda x: np.array([x[1] <= 0.5, 0 * x[0]]))
+    u.x.scatter_forward()
+    flux = tn.boundary_flux(fenicsx.space(u.function_space), -1.0, lambda x: x[0] == 0)
+    assert dx.WORLD.allreduce(flux @ u.x.array) == pytest.approx(0.5, abs=1e-14)
+
+
+@each_family
+def test_any_ufl_expression_is_a_coefficient(family):
+    mesh = rough(2, 3)
+    V, x, eps = dx.our_space(mesh, family, 2), ufl.SpatialCoordinate(mesh), cellwise(mesh, 1)
+    T, k0 = fem.Function(fem.functionspace(mesh, ("P", 2))), fem.Constant(mesh, 3 * PHASE)
+    T.interpolate(lambda x: 1 + x[0] * x[1])
+    tensor = ufl.exp(T) * ufl.outer(x, ufl.grad(T))
+    for given in ((-(k0**2) * eps, 1 / eps), (tensor, 1 / T), (-k0, T)):
+        expected = ffcx_matrix(bilinear(V, family, *given))
+        assert misfit(fenicsx.assemble_matrix(V, *given), expected) < 1e-11
+    mixed = fenicsx.assemble_matrix(V, T, lambda x: 1 + x[2] ** 3)
+    assert misfit(mixed, ffcx_matrix(bilinear(V, family, T, 1 + x[2] ** 3))) < 1e-11
+    with pytest.raises(ValueError, match=r"mass has shape \(3,\)"):
+        fenicsx.assemble_matrix(V, x)
+
+
+def test_a_condition_on_one_rank_and_another_diagonal():
+    V = dx.our_space(rough(3, 2), "N2E", 2)
+    dofs = fenicsx.space(V).boundary_dofs().astype(np.int32)
+    mine = dofs[dofs < V.dofmap.index_map.size_local][: None if dx.WORLD.rank == 0 else 0]
+    marks = fem.Function(V)
+    marks.x.array[mine] = 1
+    marks.x.scatter_forward()
+    bcs = [fem.dirichletbc(fem.Function(V), np.flatnonzero(marks.x.array).astype(np.int32))]
+    expected = dolfinx.fem.petsc.assemble_matrix(dx.form(bilinear(V, "N2E", 1, 1)), bcs, diag=7)
+    expected.assemble()
+    A = fenicsx.assemble_matrix(V, 1, 1, bcs if dx.WORLD.rank == 0 else [], diag=7)
+    assert misfit(A, expected) < 1e-12
+
+
+@pytest.mark.parametrize("assembled", [False, True])
+@pytest.mark.parametrize("cell", range(0, 18, 5))
+def test_a_matrix_that_lacks_one_cell_raises_on_all_ranks(assembled, cell):
+    mesh = rough(3, 2)
+    V, count = dx.our_space(mesh, "BDM", 2), mesh.topology.index_map(2).size_local
+    kept = np.flatnonzero(mesh.topology.original_cell_index[:count] != cell).astype(np.int32)
+    measure = ufl.dx(1, domain=mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, kept, 1))
+    a = dx.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * measure)
+    out = dolfinx.fem.petsc.create_matrix(a)
+    if assembled:
+        dolfinx.fem.petsc.assemble_matrix(out, a).assemble()
+    with pytest.raises(ValueError, match="sparsity pattern"):
+        fenicsx.assemble_matrix(V, out=out)
+
+
+def test_an_unassembled_matrix_is_filled():
+    V = dx.our_space(dx.rough(3, 2), "N2E", 2)
+    a = bilinear(V, "N2E", 2, 3)
+    bcs = [fem.dirichletbc(fem.Function(V), fenicsx.space(V).boundary_dofs().astype(np.int32))]
+    out, x = dolfinx.fem.petsc.create_matrix(dx.form(a), kind="is"), dx.random_function(V).x
+    for conditions in ([], bcs, []):
+        assert fenicsx.assemble_matrix(V, 2, 3, conditions, out=out).getType() == "is"
+        expected = ffcx_matrix(a, conditions) @ x.petsc_vec
+        assert close((out @ x.petsc_vec).array, expected.array, 1e-12)
+
+
+def test_an_old_release_is_named(monkeypatch):
+    V = dx.our_space(rough(2, 2), "BDM", 1)
+    monkeypatch.setattr(dolfinx, "__version__", "0.8.0")
+    with pytest.raises(ImportError, match=r"DOLFINx 0\.8\.0 is too old"):
+        fenicsx.space(V)

@@ -1,5 +1,9 @@
 """Our elements in unchanged DOLFINx, against Basix's built-ins."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 
 pytestmark = pytest.mark.dolfinx
@@ -165,3 +169,18 @@ def test_compare_orients_cells_as_dolfinx_does():
     vertices = topology.connectivity(3, 0).array.reshape(-1, 4)
     infos = [_cell_info(basix.CellType.tetrahedron, numbers) for numbers in vertices]
     assert infos == topology.get_cell_permutation_info().tolist() and len(set(infos)) > 20
+
+
+def test_three_processors_share_one_cache(tmp_path):
+    code = """
+from mpi4py import MPI
+import dolfinx, ufl, basix_tn_elements as tn
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 1, 1)
+u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, tn.element("N2E", "triangle", 2)))
+u.interpolate(lambda x: x[:2])
+print(dolfinx.fem.assemble_scalar(dolfinx.fem.form(ufl.inner(u, u) * ufl.dx)).real)
+"""
+    for core in ("Haswell", "Nehalem", "Sandybridge"):
+        variables = os.environ | {"OPENBLAS_CORETYPE": core, "XDG_CACHE_HOME": str(tmp_path)}
+        printed = subprocess.check_output([sys.executable, "-c", code], env=variables)
+        assert float(printed) == pytest.approx(2 / 3)
