@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from basix_tn_elements.operators.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.problems.convergence import Study, convergence_study
     from basix_tn_elements.problems.leapfrog import Leapfrog
+    from basix_tn_elements.problems.magnetostatics import solve_magnetostatics
     from basix_tn_elements.problems.maxwell import solve_maxwell
     from basix_tn_elements.problems.multipoint import solve_multipoint_darcy
     from basix_tn_elements.problems.poisson import solve_mixed_poisson
+    from basix_tn_elements.solvers.preconditioning import preconditioner
 
 __version__ = "0.1.0"
 
@@ -54,7 +56,9 @@ __all__ = [
     "lumped_mass",
     "mass_preconditioner",
     "operator",
+    "preconditioner",
     "register",
+    "solve_magnetostatics",
     "solve_maxwell",
     "solve_mixed_poisson",
     "solve_multipoint_darcy",
@@ -69,6 +73,8 @@ _LATE = {
     "operators.divergence": ("divergence_matrix",),
     "operators.functionals": ("boundary_flux", "l2_error", "load_vector"),
     "operators.point_blocks": ("lumped_mass", "mass_preconditioner"),
+    "solvers.preconditioning": ("preconditioner",),
+    "problems.magnetostatics": ("solve_magnetostatics",),
     "problems.convergence": ("Study", "convergence_study"),
     "problems.leapfrog": ("Leapfrog",),
     "problems.maxwell": ("solve_maxwell",),

@@ -12,12 +12,15 @@ import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem
-from helpers import CELLS, rough_arrays
+from helpers import CELLS, random_tensors, rough_arrays
+from petsc4py import PETSc
 
 import basix_tn_elements as tn
 
 JIT = {"cffi_extra_compile_args": ["-O2", "-g0"], "timeout": 300}
 WORLD = MPI.COMM_WORLD
+IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+PHASE = 1 + 0.5j if IS_COMPLEX else 1.0
 
 
 def form(expression, **options):
@@ -126,3 +129,55 @@ def mpiexec(ranks, *arguments):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def spread(n, dim):
+    """On three ranks, the last has no cells."""
+    return rough(n, dim, ranks=2 if WORLD.size == 3 else None)
+
+
+def close(a, b, tolerance):
+    """The verdict is the same on all ranks, so that none leaves a test early."""
+    error, size = (max(WORLD.allgather(abs(c).max(initial=0))) for c in (a - b, b))
+    return error < tolerance * size
+
+
+def misfit(A, B):
+    difference = B.copy()
+    difference.axpy(-1, A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return difference.norm() / B.norm()
+
+
+def ffcx_matrix(a, bcs=()):
+    A = dolfinx.fem.petsc.assemble_matrix(form(a), bcs=list(bcs))
+    A.assemble()
+    return A
+
+
+def cellwise(mesh, size, **options):
+    c = fem.Function(
+        fem.functionspace(
+            mesh,
+            basix.ufl.element(
+                "DG", mesh.basix_cell(), 0, shape=(size, size) if size > 1 else None, **options
+            ),
+        )
+    )
+    c.x.array[:] = PHASE * np.resize(random_tensors(999, size, WORLD.rank), len(c.x.array))
+    c.x.scatter_forward()
+    return c
+
+
+def bilinear(V, family, mass, stiffness):
+    u, v, D = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.div if family == "BDM" else ufl.curl
+    return (ufl.inner(mass * u, v) + ufl.inner(stiffness * D(u), D(v))) * ufl.dx
+
+
+def curved(n, dim):
+    """A rough mesh of second order, bent smoothly."""
+    straight = tn.Mesh(*rough_arrays(n, dim))
+    pairs = basix.topology(basix.CellType[CELLS[dim]])[1]
+    edges = straight.cell2edge[:, [tn.core.subsimplices(dim, 1).index(tuple(e)) for e in pairs]]
+    nodes = np.vstack([straight.nodes, straight.nodes[straight.edges].mean(axis=1)])
+    cells = np.hstack([straight.cells, len(straight.nodes) + edges])
+    return make_mesh(nodes + 0.08 * np.sin(3 * nodes[:, ::-1]), cells, order=2)

@@ -81,7 +81,7 @@ def convergence(args: Namespace) -> int:
     from basix_tn_elements.problems.convergence import convergence_study
 
     study = convergence_study(
-        args.problem, args.degree, args.n, backend=args.backend, progress=speaks
+        args.problem, args.degree, args.n, backend=args.backend, solver=args.solver, progress=speaks
     )
     if speaks:
         print(json.dumps(study.records, indent=1) if args.json else study)

@@ -49,6 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
     _several(study, "--degree", int, [2, 3, 4])
     _several(study, "--n", int, [1, 2, 4])
     study.add_argument("--backend", choices=["scipy", "dolfinx"], default="scipy")
+    study.add_argument("--solver", choices=["auto", "direct", "iterative"], default="auto")
     study.add_argument("--json", action="store_true", help="print the errors as JSON, and no table")
     study.add_argument("--plot", metavar="FILE", help="also draw the errors, as PNG, SVG or PDF")
     return parser

@@ -13,6 +13,8 @@ from typing import Any
 import basix.ufl
 import numpy as np
 
+SIGNATURE = "TN Basix element"
+
 
 def wrap(element: Any) -> Any:
     """Wrap a custom Basix element for UFL, by the public route if Basix's internals have moved."""
@@ -28,7 +30,7 @@ def _signature(element: Any) -> str:
         digest.update(repr(array.shape).encode())
         digest.update(np.ascontiguousarray(array).tobytes())
     return (
-        f"TN Basix element ({element.cell_type.name}, {element.map_type.name}, {element.degree}, "
+        f"{SIGNATURE} ({element.cell_type.name}, {element.map_type.name}, {element.degree}, "
         f"{element.sobolev_space.name}, {element.dtype}, {element.hash()}, {digest.hexdigest()})"
     )
 

@@ -1,10 +1,42 @@
-"""Our spaces and operators on DOLFINx's function spaces, in serial and under MPI.
+"""Our spaces, kernels and solvers on DOLFINx's objects, in serial and under MPI.
 
 DOLFINx is imported on first use. Every function here is collective.
 """
 
-from basix_tn_elements.fenicsx.adapter import space
-from basix_tn_elements.fenicsx.matrices import assemble_matrix
-from basix_tn_elements.fenicsx.point_blocks import lumped_mass, mass_preconditioner
+import importlib
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["assemble_matrix", "lumped_mass", "mass_preconditioner", "space"]
+if TYPE_CHECKING:
+    from basix_tn_elements.fenicsx.adapter import space
+    from basix_tn_elements.fenicsx.matrices import assemble_matrix
+    from basix_tn_elements.fenicsx.point_blocks import lumped_mass, mass_preconditioner
+    from basix_tn_elements.fenicsx.shells import operator, preconditioner
+
+# Most of these load SciPy and Numba, which a program that only compiles forms never needs.
+_MODULES = {
+    "assemble_matrix": "matrices",
+    "lumped_mass": "point_blocks",
+    "mass_preconditioner": "point_blocks",
+    "operator": "shells",
+    "preconditioner": "shells",
+    "space": "adapter",
+}
+
+__all__ = [
+    "assemble_matrix",
+    "lumped_mass",
+    "mass_preconditioner",
+    "operator",
+    "preconditioner",
+    "space",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return list(__all__)

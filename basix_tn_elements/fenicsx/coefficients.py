@@ -7,10 +7,11 @@ import basix
 import numpy as np
 
 from basix_tn_elements.core.differential import operator_tensor
+from basix_tn_elements.elements.piola import DERIVATIVES
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.runtime import load, together
 from basix_tn_elements.meshes.mesh import Mesh
-from basix_tn_elements.operators.terms import DERIVATIVES, Sampled, Term, make_term
+from basix_tn_elements.operators.terms import Sampled, Term, make_term
 from basix_tn_elements.spaces import integration
 from basix_tn_elements.support.arrays import Array, as_numbers
 
@@ -71,7 +72,9 @@ def terms(
     varying = [name for name in pending if not _is_cellwise(given[name])]
     if varying:
         degree = _estimate(host, given) if degree is None else degree
-        rule = integration.rule(mesh.dim, degree) if positive else _default_rule(source, degree)
+        rule = _default_rule(source, degree)
+        if positive and rule[1].min() <= 0:
+            rule = integration.rule(mesh.dim, degree)
     for name in pending:
         points = rule[0] if name in varying else np.full((1, mesh.dim + 1), 1 / (mesh.dim + 1))
         values = _evaluate(host, given[name], points, name)

@@ -99,7 +99,7 @@ def distribute(ranks: DolfinxRanks, local: sparse.csr_array, out: Any = None) ->
             raise ValueError(f"out must be a PETSc.Mat of this space, with sizes {sizes}")
         elif "aij" not in out.getType() and out.getType() != "is":
             raise ValueError(f"out is of type {out.getType()}, and must be an AIJ or an IS matrix")
-        elif _counts(out)["nz_allocated"] < local.indptr[sizes[0][0]]:
+        elif _is_too_small(out, local.indptr[sizes[0][0]]):
             raise ValueError(_OTHER_PATTERN)
     if out is not None:
         return _refill(ranks, local, out)
@@ -131,6 +131,12 @@ def _refill(ranks: DolfinxRanks, local: sparse.csr_array, out: Any) -> Any:
     if ranks.sum(lacks or grew or after["mallocs"] > before["mallocs"]):
         raise ValueError(_OTHER_PATTERN)
     return out
+
+
+def _is_too_small(matrix: Any, entries: int) -> bool:
+    """A new matrix with no room at all, as DOLFINx's of type IS, grows as it is filled."""
+    room = _counts(matrix)["nz_allocated"]
+    return room < entries and (room > 0 or matrix.assembled)
 
 
 def _counts(matrix: Any) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """Which of our elements a DOLFINx space has, and its frames under each DOF transformation."""
 
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -10,6 +11,7 @@ from basix_tn_elements.elements import arguments
 from basix_tn_elements.elements.creation import MAP_TYPES, to_basix
 from basix_tn_elements.elements.definition import ElementDefinition, define, dof_table
 from basix_tn_elements.elements.sampling import sample
+from basix_tn_elements.elements.ufl_wrapper import SIGNATURE
 from basix_tn_elements.support.arrays import Array
 
 
@@ -34,6 +36,25 @@ def recognise(ufl_element: Any) -> ElementDefinition:
         f"this space has a {ufl_element.family_name} element on a {cell}, which is not a t-n "
         "element; use tn.element('BDM', …) or tn.element('N2E', …) on triangles or tetrahedra"
     )
+
+
+def piola_family(ufl_element: Any) -> str | None:
+    """Return "BDM" for BDM and RT, and "N2E" for both Nédélecs, on triangles and tetrahedra.
+
+    An element made by this package counts, and no other custom one does.
+    """
+    plain = (
+        not ufl_element.is_mixed and not ufl_element.is_quadrature and ufl_element.block_size == 1
+    )
+    if not plain or arguments.cell_name(ufl_element.cell) not in ("triangle", "tetrahedron"):
+        return None
+    if repr(ufl_element).startswith(SIGNATURE):
+        return next(f for f, kind in MAP_TYPES.items() if kind == ufl_element.map_type)
+    if ufl_element.is_custom_element:
+        with suppress(ValueError):
+            return recognise(ufl_element).family
+    name = getattr(ufl_element.element_family, "name", None)
+    return {"BDM": "BDM", "RT": "BDM", "N2E": "N2E", "N1E": "N2E"}.get(str(name))
 
 
 def _match(element: Any, family: str) -> ElementDefinition | None:

@@ -44,6 +44,9 @@ class DolfinxRanks:
     def sum(self, value: Any) -> Any:
         return self.comm.allreduce(value)
 
+    def max(self, value: float) -> float:
+        return max(self.comm.allgather(value))
+
     def sum_shared(self, values: Array) -> Array:
         if not self.distributed:
             return values

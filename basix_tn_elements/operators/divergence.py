@@ -1,8 +1,11 @@
 """The divergence of a vector space, tested against DG."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import sparse
 
+from basix_tn_elements.core.lagrange import LagrangeBasis
 from basix_tn_elements.core.quadrature import conical_rule
 from basix_tn_elements.meshes.mesh import same_mesh
 from basix_tn_elements.spaces.space import Space, as_space
@@ -36,12 +39,20 @@ def divergence_matrix(V: Space, Q: Space | None = None) -> sparse.csr_array:
     return matrix
 
 
-def local_divergences(V: Space, Q: Space) -> Array:
-    """Return each cell's block of the divergence matrix, (ncells, Q's DoFs, V's DoFs)."""
-    points, weights = conical_rule(V.mesh.dim, V.degree + Q.degree)
-    table = (Q.arrays.tables(None, points)[0].T * weights) @ V.arrays.tables("div", points)
-    local = np.empty((V.arrays.owned, Q.basis.size, V.value_size, V.basis.size))
+def local_divergences(V: Space, Q: Space, cells: Array | None = None) -> Array:
+    """Return some cells' blocks of the divergence matrix, (ncells, Q's DoFs, V's DoFs)."""
+    cells = np.arange(V.arrays.owned) if cells is None else cells
+    table = _table(Q.basis, V.basis)
+    local = np.empty((len(cells), Q.basis.size, V.value_size, V.basis.size))
     for part in chunks(len(local), local[:1].size):
-        operator = V.arrays.operator("div", part) * V.mesh.cell_volumes[part, None, None, None]
-        np.einsum("pia,cqpa->ciqa", table, operator @ V.arrays.duals[part], out=local[part])
+        at = cells[part]
+        operator = V.arrays.operator("div", at) * V.mesh.cell_volumes[at, None, None, None]
+        np.einsum("pia,cqpa->ciqa", table, operator @ V.arrays.duals[at], out=local[part])
     return local.reshape(len(local), Q.basis.size, V.cell2dof.shape[1])
+
+
+@lru_cache(maxsize=8)
+def _table(tests: LagrangeBasis, basis: LagrangeBasis) -> Array:
+    """``∫ q_i ∂_p φ_α`` on the reference cell, as [p, i, α]."""
+    points, weights = conical_rule(basis.dim, basis.degree + tests.degree)
+    return (tests.tabulate(0, points[:, 1:])[0].T * weights) @ basis.tabulate(1, points[:, 1:])[1:]

@@ -9,14 +9,13 @@ import numpy as np
 from basix_tn_elements.core.differential import operator_tensor
 from basix_tn_elements.core.indexing import lattice, rank
 from basix_tn_elements.core.lagrange import LagrangeBasis
+from basix_tn_elements.elements.piola import DERIVATIVES
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.spaces import integration
 from basix_tn_elements.spaces.functions import evaluate, fit
 from basix_tn_elements.spaces.regions import key_of_cells, points_of
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array, as_numbers
-
-DERIVATIVES = {"BDM": "div", "N2E": "curl"}
 
 
 class Sampled(NamedTuple):

@@ -1,7 +1,7 @@
 """The convergence studies of the paper's section 7."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import product
 from math import log
 from typing import Any
@@ -15,6 +15,7 @@ from basix_tn_elements.problems import examples
 from basix_tn_elements.problems.dolfinx_backend import run_dolfinx
 from basix_tn_elements.problems.maxwell import solve_maxwell
 from basix_tn_elements.problems.poisson import solve_mixed_poisson
+from basix_tn_elements.solvers.krylov import Options
 from basix_tn_elements.support.arrays import as_integer
 from basix_tn_elements.support.tables import Table, Tabular
 
@@ -67,6 +68,7 @@ def convergence_study(
     ns: Iterable[int] | int = (1, 2, 4),
     *,
     backend: str = "scipy",
+    solver: str = "auto",
     progress: bool = False,
 ) -> Study:
     """Solve one of the paper's examples on ``Mesh.unit_cube(n)`` for each degree and each n.
@@ -75,13 +77,16 @@ def convergence_study(
         problem: "mixed-poisson" or "maxwell".
         degrees: The degrees; each is run once, in rising order.
         ns: The numbers of cubes along an edge, likewise.
-        backend: "scipy", or "dolfinx" for UFL, FFCx and MUMPS on all MPI ranks.
+        backend: "scipy", or "dolfinx" for UFL and PETSc on all MPI ranks.
+        solver: "auto", "direct" or "iterative". Errors at high degree are small, so an iteration
+            goes to 1e-11.
         progress: Show a progress bar, if standard error is a terminal.
     """
     if problem not in ("mixed-poisson", "maxwell"):
         raise ValueError(f"problem must be 'mixed-poisson' or 'maxwell', not {problem!r}")
     if backend not in ("scipy", "dolfinx"):
         raise ValueError(f"backend must be 'scipy' or 'dolfinx', not {backend!r}")
+    options = Options(solver, 1e-11)
     degrees, ns = (given if isinstance(given, Iterable) else [given] for given in (degrees, ns))
     runs = list(
         product(
@@ -94,21 +99,23 @@ def convergence_study(
     records = []
     hidden = None if progress else True  # None leaves it to whether there is a terminal
     for degree, n in tqdm(runs, problem, leave=False, unit="solve", disable=hidden):
-        dofs, errors = (run_dolfinx if backend == "dolfinx" else _run_scipy)(problem, degree, n)
+        dofs, errors = (run_dolfinx if backend == "dolfinx" else _run_scipy)(
+            problem, degree, n, options
+        )
         records.append(
             {"problem": problem, "degree": degree, "n": n, "dofs": dofs, "errors": errors}
         )
     return Study(problem, records)
 
 
-def _run_scipy(problem: str, degree: int, n: int) -> tuple[int, dict[str, float]]:
-    mesh = Mesh.unit_cube(n)
+def _run_scipy(problem: str, degree: int, n: int, options: Options) -> tuple[int, dict[str, float]]:
+    mesh, chosen = Mesh.unit_cube(n), asdict(options)
     if problem == "maxwell":
-        V, E = solve_maxwell(mesh, degree, examples.maxwell_source)
+        V, E = solve_maxwell(mesh, degree, examples.maxwell_source, **chosen)
         curl = l2_error(V, E, examples.electric_curl, derivative="curl")
         return V.ndofs, {"E": l2_error(V, E, examples.electric_field), "curl_E": curl}
     V, Q, u, p = solve_mixed_poisson(
-        mesh, degree, examples.poisson_source, pressure=examples.pressure
+        mesh, degree, examples.poisson_source, pressure=examples.pressure, **chosen
     )
     errors = {"u": l2_error(V, u, examples.velocity), "p": l2_error(Q, p, examples.pressure)}
     return V.ndofs + Q.ndofs, errors

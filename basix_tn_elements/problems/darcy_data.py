@@ -1,8 +1,11 @@
 """The data of ``u + K ∇p = 0``, ``div u = f``, as both Darcy solvers need it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from basix_tn_elements.core.lagrange import LagrangeBasis
 from basix_tn_elements.meshes.mesh import Mesh
@@ -10,11 +13,15 @@ from basix_tn_elements.operators.functionals import facet_flux, load_vector
 from basix_tn_elements.operators.reference import expansion
 from basix_tn_elements.operators.terms import mass_term
 from basix_tn_elements.problems import materials
-from basix_tn_elements.spaces.boundary import NO_FACET, Facets, is_zero, refuse_inner, select_facets
+from basix_tn_elements.solvers.direct import singular
+from basix_tn_elements.spaces.boundary import NO_FACET, is_zero, refuse_inner, select_facets
 from basix_tn_elements.spaces.space import Space, facet_dofs
-from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.arrays import Array, as_numbers, sum_by_index
+from basix_tn_elements.support.notices import warn
 
-MEND = "give the pressure on part of the boundary of each piece of the mesh"
+MEND = "give the pressure on part of the boundary of each piece of the mesh, or mean_pressure"
+# Of all that flows in and out, the part that round-off may leave unbalanced, and quadrature.
+_ROUND_OFF, _QUADRATURE = 1e-9, 1e-4
 
 
 class DarcyData:
@@ -23,12 +30,15 @@ class DarcyData:
     Attributes:
         V: BDM.
         Q: DG of one degree less.
-        resistance: The inverse of the permeability.
+        resistance: The term with the inverse of the permeability.
         load: ``∫ f q``.
         open: The boundary facets that have a pressure.
-        push: ``−∫ g v · n`` over the boundary that has a pressure g.
+        push: ``−∫ g v · n`` over those, for the pressure g.
         fixed: The DoFs on the boundary that has a flux.
         values: What they are fixed to.
+        areas: Of all facets.
+        facet_mass: The mass matrix of a facet of area one.
+        sealed: For each cell, the number of its piece of the mesh if that has no open facet, or −1.
     """
 
     def __init__(
@@ -40,6 +50,7 @@ class DarcyData:
         pressure: Any,
         flux: Any,
         flux_where: Any,
+        mean_pressure: Any,
     ) -> None:
         self.V = V = Space(mesh, "BDM", degree)
         self.Q = Space(mesh, "DG", degree - 1)
@@ -55,18 +66,84 @@ class DarcyData:
         refuse_inner(mesh, closed, "flux_where")
         self.open = boundary.take(~np.isin(mesh.cell2face[boundary], mesh.cell2face[closed]))
         self.push = -facet_flux(V, pressure, self.open, "pressure")
-        self.fixed = facet_dofs(V, closed)
-        self.values = np.empty(0) if none else self._project(flux, closed)
+
+        self.areas = np.empty(len(mesh.faces))
+        heights = 1 / np.linalg.norm(mesh.gradients, axis=2)
+        self.areas[mesh.cell2face] = mesh.dim * mesh.cell_volumes[:, None] / heights
+        self.facet_mass = np.eye(1)
+        if mesh.dim > 1:
+            factor = expansion(LagrangeBasis(mesh.dim - 1, V.degree), False).left
+            self.facet_mass = factor @ factor.T
+        # Projected on each facet, the flux keeps its integral. The DoFs' normals point out.
+        self.fixed, count = facet_dofs(V, closed), len(self.facet_mass)
+        moments = np.empty(0) if none else facet_flux(V, flux, closed, "flux")[self.fixed]
+        nodal = moments.reshape(-1, count) @ np.linalg.inv(self.facet_mass)
+        self.values = (nodal / self.areas[self.fixed[::count] // count, None]).ravel()
         self.push[self.fixed] = 0
 
-    def _project(self, flux: Any, facets: Facets) -> Array:
-        """Project the flux on each facet, which keeps its integral. The DoFs' normals point out."""
-        mesh, (cells, opposite) = self.V.mesh, facets
-        inverse_heights = np.linalg.norm(mesh.gradients[cells, opposite], axis=1)
-        areas = mesh.dim * mesh.cell_volumes[cells] * inverse_heights
-        areas = areas[np.argsort(mesh.cell2face[cells, opposite])]
-        moments = facet_flux(self.V, flux, facets, "flux")[self.fixed].reshape(len(cells), -1)
-        if mesh.dim > 1:
-            modes = expansion(LagrangeBasis(mesh.dim - 1, self.V.degree), False).modes
-            moments = moments @ modes.T @ modes
-        return (moments / areas[:, None]).ravel()
+        self.sealed, self._mean = self._sealed_pieces(), mean_pressure
+        if mean_pressure is not None and as_numbers(mean_pressure, "mean_pressure").ndim:
+            raise ValueError("mean_pressure must be one number")
+        if (self.sealed < 0).all():
+            if mean_pressure is not None:
+                warn("mean_pressure is not used: every piece of the mesh has a pressure boundary")
+        elif mean_pressure is None:
+            raise singular(MEND)
+        else:
+            if len(self.open.cells) == 0 and not is_zero(pressure):
+                warn("pressure is not used: flux_where selects the whole boundary")
+            outflows = np.zeros(len(mesh.faces), dtype=moments.dtype)
+            outflows[self.fixed[::count] // count] = moments.reshape(-1, count).sum(axis=1)
+            exact = not any(map(_has_function, (source, flux)))
+            self._balance(outflows[mesh.cell2face], _ROUND_OFF if exact else _QUADRATURE)
+
+    def with_mean(self, p: Array) -> Array:
+        """Shift the pressure on each sealed piece to the caller's mean."""
+        if (self.sealed < 0).all():
+            return p
+        weights, nodal = self._integrals(), p.reshape(len(self.sealed), -1)
+        means = self._by_piece((weights * nodal).sum(axis=1)) / self._by_piece(weights.sum(axis=1))
+        return (nodal + np.where(self.sealed < 0, 0, self._mean - means)[:, None]).ravel()
+
+    def pins(self, strengths: Array) -> Array:
+        """Return the cell of greatest strength in each sealed piece."""
+        order = np.lexsort((-strengths, self.sealed))
+        pieces, first = np.unique(self.sealed[order], return_index=True)
+        return order[first[pieces >= 0]]
+
+    def _sealed_pieces(self) -> Array:
+        pieces = connected_components(neighbours(self.V.mesh), directed=False)[1]
+        return np.where(np.isin(pieces, pieces[self.open.cells]), -1, pieces)
+
+    def _balance(self, outflows: Array, tolerance: float) -> None:
+        """Refuse sources that have no way out, and spread what round-off or quadrature leaves."""
+        sources, weights = self.load.reshape(len(outflows), -1), self._integrals()
+        excess = self._by_piece(sources.sum(axis=1) - outflows.sum(axis=1)) * (self.sealed >= 0)
+        moved = self._by_piece(np.abs(sources).sum(axis=1) + np.abs(outflows).sum(axis=1))
+        if (broken := np.abs(excess) > tolerance * moved).any():
+            cell = int(np.argmax(broken))
+            raise ValueError(
+                f"sources and fluxes do not balance in the closed piece with cell {cell}: the "
+                f"sources exceed the outflow by {excess[cell]:.6g}, of {moved[cell]:.6g} in all; "
+                "make them equal, or give the pressure on part of the boundary"
+            )
+        density = excess / self._by_piece(weights.sum(axis=1))
+        self.load = (sources - density[:, None] * weights).ravel()
+
+    def _integrals(self) -> Array:
+        return load_vector(self.Q, 1.0).reshape(len(self.sealed), -1)
+
+    def _by_piece(self, values: Array) -> Array:
+        """Give each cell the sum over its piece."""
+        return sum_by_index(self.sealed + 1, values, self.sealed.max() + 2)[self.sealed + 1]
+
+
+def neighbours(mesh: Mesh) -> sparse.csr_array:
+    """Return the graph of cells that share a facet."""
+    indptr = (mesh.dim + 1) * np.arange(len(mesh.cells) + 1)
+    incidence = sparse.csr_array((np.ones(indptr[-1]), mesh.cell2face.flatten(), indptr))
+    return incidence @ incidence.T
+
+
+def _has_function(data: Any) -> bool:
+    return any(map(callable, data.values() if isinstance(data, Mapping) else [data]))

@@ -8,8 +8,8 @@ from scipy import sparse
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.operators.divergence import divergence_matrix
 from basix_tn_elements.operators.point_blocks import invert_blocks, lumped_mass
-from basix_tn_elements.problems import linear
 from basix_tn_elements.problems.darcy_data import MEND, DarcyData
+from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
 
@@ -32,13 +32,14 @@ def solve_multipoint_darcy(
     pressure: Any = 0.0,
     flux: Any = 0.0,
     flux_where: Any = None,
+    mean_pressure: float | None = None,
 ) -> MultipointSolution:
     """Solve the problem of `solve_mixed_poisson`, with one unknown a cell.
 
     The velocity is eliminated vertex by vertex. What remains is symmetric positive definite if the
     permeability is, which may be a full tensor that jumps between cells. Each cell conserves mass.
     """
-    data = DarcyData(mesh, 1, source, permeability, pressure, flux, flux_where)
+    data = DarcyData(mesh, 1, source, permeability, pressure, flux, flux_where, mean_pressure)
     V, Q = data.V, data.Q
     M, B = lumped_mass(V, data.resistance), divergence_matrix(V, Q)
     free = np.setdiff1d(np.arange(V.ndofs), data.fixed, assume_unique=True)
@@ -46,7 +47,12 @@ def solve_multipoint_darcy(
     load = data.load - B[:, data.fixed] @ data.values
     inverse, B = invert_blocks(M[free][:, free]), B[:, free]
     matrix = sparse.csr_array(B @ inverse @ B.T)
-    p = linear.solve(matrix, load - B @ (inverse @ push), MEND)
+    # In a sealed piece the equations add up to zero, so tying one pressure to zero loses none.
+    ties, diagonal = np.zeros(Q.ndofs), np.abs(matrix.diagonal())
+    pins = data.pins(diagonal)
+    ties[pins] = np.where(diagonal[pins] > 0, diagonal[pins], 1)
+    regular = sparse.csr_array(matrix + sparse.diags_array(ties))
+    p = Factors(regular, MEND).solve(load - B @ (inverse @ push))
     u = np.empty(V.ndofs, dtype=p.dtype)
     u[data.fixed], u[free] = data.values, inverse @ (push + B.T @ p)
-    return MultipointSolution(V, Q, u, p, matrix)
+    return MultipointSolution(V, Q, u, data.with_mean(p), matrix)

@@ -1,19 +1,21 @@
 """The mixed Poisson, or Darcy, problem (paper, section 7.1)."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from basix_tn_elements.core.indexing import lattice
 from basix_tn_elements.meshes.mesh import Mesh
-from basix_tn_elements.operators.assembler import assemble
-from basix_tn_elements.operators.divergence import local_divergences
-from basix_tn_elements.problems import linear
+from basix_tn_elements.problems.conservation import conserved
 from basix_tn_elements.problems.darcy_data import MEND, DarcyData
-from basix_tn_elements.spaces.numbering import Numbering
+from basix_tn_elements.problems.hybrid import Hybrid
+from basix_tn_elements.solvers.choice import choose
+from basix_tn_elements.solvers.direct import Factors
+from basix_tn_elements.solvers.krylov import Iteration, Options, on_vectors
+from basix_tn_elements.solvers.multipliers import multiplier_cycle
 from basix_tn_elements.spaces.space import Space
-from basix_tn_elements.support.arrays import Array, sum_by_index
+from basix_tn_elements.support.arrays import Array
 
 
 class MixedSolution(NamedTuple):
@@ -34,62 +36,76 @@ def solve_mixed_poisson(
     pressure: Any = 0.0,
     flux: Any = 0.0,
     flux_where: Any = None,
+    mean_pressure: float | None = None,
+    solver: str = "auto",
+    rtol: float = 1e-10,
+    progress: bool = False,
 ) -> MixedSolution:
     """Solve ``u + K ∇p = 0`` and ``div u = f`` with BDM of this degree and DG of one less.
 
     Args:
         mesh: The mesh.
         degree: The degree of the velocity.
-        source: f: a function of position, a number, or one value a cell.
+        source: f: a function of position, a number, one value a cell, or a dict of those by cell
+            tag or name.
         permeability: K, in any form that `assemble` takes.
-        pressure: A function or a number: p on the boundary, wherever no flux is given.
-        flux: A function or a number: the outward ``u · n`` on the facets of ``flux_where``.
-        flux_where: Selects facets, as in `Space.boundary_dofs`. None selects none.
+        pressure: p on the boundary, wherever no flux is given: a function, a number, or a dict of
+            those by facet tag or name.
+        flux: The outward ``u · n`` on the facets of ``flux_where``, likewise.
+        flux_where: Selects boundary facets, as in `Space.boundary_dofs`. None selects none.
+        mean_pressure: The mean of p on each connected piece that has no pressure boundary. Its
+            sources and fluxes must balance.
+        solver: As for `solve_maxwell`. Each cell conserves mass to round-off with either solver.
+        rtol: For the residual of the pressures on the facets, in an iterative solve.
+        progress: As for `solve_maxwell`.
 
     Raises:
-        numpy.linalg.LinAlgError: If no pressure is given, so that p is not unique.
+        numpy.linalg.LinAlgError: If no pressure is given, so that p is not unique, or if the
+            iteration does not converge.
     """
-    data = DarcyData(mesh, degree, source, permeability, pressure, flux, flux_where)
-    V, Q = data.V, data.Q
-    ncells, nlocal = V.cell2dof.shape
-    # Hybridisation: solve each cell for given multipliers on its facets, which leaves a definite
-    # system for the multipliers alone. SuperLU does far better on that than on the saddle point.
-    M = assemble(_broken(V), data.resistance).data.reshape(ncells, nlocal, nlocal)
-    B = local_divergences(V, Q)
-    inverse = np.linalg.inv(M)
-    pull = B @ inverse
-    schur = np.linalg.inv(pull @ B.swapaxes(1, 2))
-    lift = inverse @ B.swapaxes(1, 2) @ schur
-    response = inverse - lift @ pull
+    options = Options(solver, rtol, progress)
+    data = DarcyData(mesh, degree, source, permeability, pressure, flux, flux_where, mean_pressure)
+    system = Hybrid(data)
 
-    def solve_cells(force: Array) -> tuple[Array, Array]:
-        excess = data.load.reshape(ncells, -1, 1) - pull @ force.reshape(ncells, -1, 1)
-        u = inverse @ force.reshape(ncells, -1, 1) + lift @ excess
-        return u.ravel(), (schur @ excess).ravel()
+    def direct() -> tuple[Array, Array]:
+        return system.fields(Factors(system.matrix.tocsr(), MEND).solve(system.rhs))
 
-    dofs = V.cell2dof.ravel()
-    counts = np.bincount(dofs)
-    C, targets = _constraints(dofs, counts, data)
-    blocks = sparse.bsr_array((response, np.arange(ncells), np.arange(ncells + 1))).tocsr()
-    force = data.push[dofs]
-    multipliers = linear.solve(C @ blocks @ C.T, C @ solve_cells(force)[0] - targets, MEND)
-    u, p = solve_cells(force - C.T @ multipliers)
-    return MixedSolution(V, Q, sum_by_index(dofs, u, V.ndofs) / counts, p)
+    def iterative() -> tuple[Array, Array]:
+        u, p = system.fields(_iterate(data, system, options))
+        return conserved(data, u), p
+
+    u, p = choose(options, len(system.rhs), mesh.dim, direct, iterative)
+    return MixedSolution(data.V, data.Q, u, data.with_mean(p))
 
 
-def _constraints(dofs: Array, counts: Array, data: DarcyData) -> tuple[sparse.csr_array, Array]:
-    """``C u = targets``: two cells' copies of a DoF agree, and a fixed DoF has its value."""
-    tied = counts == 2
-    tied[data.fixed] = True
-    rows, copies = np.cumsum(tied) - 1, np.flatnonzero(tied[dofs])
-    signs = np.full(len(dofs), -1.0)
-    signs[np.unique(dofs, return_index=True)[1]] = 1
-    C = sparse.csr_array((signs[copies], (rows[dofs[copies]], copies)), (tied.sum(), len(dofs)))
-    return C, sum_by_index(rows[data.fixed], data.values, C.shape[0])
+def _iterate(data: DarcyData, system: Hybrid, options: Options) -> Array:
+    matrix, mesh, facets = system.matrix, data.V.mesh, system.facets
+    if len(facets) == 0:
+        return system.rhs
+    x, y = np.random.default_rng(0).standard_normal((2, len(system.rhs)))
+    # Scaled by the diagonal, the residual weighs each facet alike, whatever its size and material.
+    scales = np.abs(matrix.diagonal()) ** -0.5
 
+    def product(v: Array) -> Array:
+        return scales * (matrix @ (scales * v))
 
-def _broken(V: Space) -> Space:
-    """Return the same basis with no DoF shared, to get cell matrices from the assembler."""
-    size, shape = V.cell2dof.size, V.cell2dof.shape
-    numbering = Numbering(size, np.arange(size).reshape(shape), *V.layout.numbering[2:])
-    return Space(V.mesh, replace(V.layout, numbering=numbering), V.degree)
+    definite = (
+        not np.iscomplexobj(matrix) and abs(x @ product(y) - y @ product(x)) < 1e-9 * len(x) ** 0.5
+    )
+    twin = matrix if definite else sparse.bsr_array((matrix + matrix.T).real / 2)
+    twin.sort_indices()
+    linear = data.facet_mass @ lattice(mesh.dim - 1, data.V.degree) / data.V.degree
+    vertices = np.unique(mesh.faces[facets], return_inverse=True)[1].reshape(len(facets), -1)
+    lifts = []
+    for moments, columns in (
+        (linear.sum(axis=1)[:, None], np.arange(len(facets))[:, None]),
+        (linear, vertices),
+    ):
+        values, columns = np.broadcast_arrays(
+            data.areas[facets, None, None] * moments, columns[:, None]
+        )
+        indptr = moments.shape[1] * np.arange(len(x) + 1)
+        lifts.append(sparse.csr_array((values.flatten(), columns.flatten(), indptr)))
+    cycle = on_vectors(multiplier_cycle(twin, lifts))
+    iteration = Iteration(options, product, lambda r: cycle(r / scales) / scales, definite)
+    return scales * iteration.solve(scales * system.rhs, "use solver='direct'")

@@ -17,6 +17,7 @@ from basix_tn_elements.spaces.numbering import number_dofs
 from basix_tn_elements.spaces.records import SCALAR_FAMILIES, CellArrays, Layout
 from basix_tn_elements.support.arrays import (
     Array,
+    as_indices,
     as_numbers,
     as_points,
     chunks,
@@ -234,6 +235,14 @@ def as_space(space: Any) -> Space:
             "wrap a DOLFINx function space with fenicsx.space first"
         )
     return space
+
+
+def as_dofs(V: Space, dofs: Any, name: str) -> Array:
+    """Check a caller's list of DoFs, and return it sorted; None is the empty list."""
+    listed = np.unique(as_indices([] if dofs is None else dofs, name))
+    if len(listed) and not 0 <= listed[0] <= listed[-1] < V.ndofs:
+        raise ValueError(f"{name} must list DoFs from 0 to {V.ndofs - 1}, as boundary_dofs does")
+    return listed
 
 
 def facet_dofs(V: Space, facets: Facets) -> Array:

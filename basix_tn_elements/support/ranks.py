@@ -22,6 +22,9 @@ class Ranks(Protocol):
     def sum(self, value: Any) -> Any:
         """Add up a number or a small array over the ranks."""
 
+    def max(self, value: float) -> float:
+        """Return the largest of the ranks' numbers."""
+
     def sum_shared(self, values: Array) -> Array:
         """Add up each item's values, (nitems, ...), over the ranks that hold it."""
 
@@ -38,6 +41,9 @@ class OneRank:
         return nullcontext()
 
     def sum(self, value: Any) -> Any:
+        return value
+
+    def max(self, value: float) -> float:
         return value
 
     def sum_shared(self, values: Array) -> Array:

@@ -10,6 +10,16 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx_helpers import (
+    IS_COMPLEX,
+    PHASE,
+    bilinear,
+    cellwise,
+    close,
+    ffcx_matrix,
+    misfit,
+    spread,
+)
 from helpers import FAMILIES, Polynomial, random_tensors, rough_arrays, rough_mesh, smooth
 from petsc4py import PETSc
 from scipy.sparse.linalg import cg
@@ -19,54 +29,10 @@ from basix_tn_elements import fenicsx
 
 each_family = pytest.mark.parametrize("family", FAMILIES)
 each_dim = pytest.mark.parametrize("dim", [2, 3])
-IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
-PHASE = 1 + 0.5j if IS_COMPLEX else 1.0
-
-
-def rough(n, dim):
-    """On three ranks, the last has no cells."""
-    return dx.rough(n, dim, ranks=2 if dx.WORLD.size == 3 else None)
-
-
-def close(a, b, tolerance):
-    """The verdict is the same on all ranks, so that none leaves a test early."""
-    error, size = (max(dx.WORLD.allgather(abs(c).max(initial=0))) for c in (a - b, b))
-    return error < tolerance * size
-
-
-def misfit(A, B):
-    difference = B.copy()
-    difference.axpy(-1, A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    return difference.norm() / B.norm()
-
-
-def ffcx_matrix(a, bcs=()):
-    A = dolfinx.fem.petsc.assemble_matrix(dx.form(a), bcs=list(bcs))
-    A.assemble()
-    return A
-
-
-def cellwise(mesh, size, **options):
-    c = fem.Function(
-        fem.functionspace(
-            mesh,
-            basix.ufl.element(
-                "DG", mesh.basix_cell(), 0, shape=(size, size) if size > 1 else None, **options
-            ),
-        )
-    )
-    c.x.array[:] = PHASE * np.resize(random_tensors(999, size, dx.WORLD.rank), len(c.x.array))
-    c.x.scatter_forward()
-    return c
-
-
-def bilinear(V, family, mass, stiffness):
-    u, v, D = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.div if family == "BDM" else ufl.curl
-    return (ufl.inner(mass * u, v) + ufl.inner(stiffness * D(u), D(v))) * ufl.dx
 
 
 def test_one_of_three_ranks_has_no_cells():
-    counts = dx.WORLD.allgather(len(fenicsx.space(dx.our_space(rough(2, 2), "BDM", 1)).mesh.cells))
+    counts = dx.WORLD.allgather(len(fenicsx.space(dx.our_space(spread(2, 2), "BDM", 1)).mesh.cells))
     assert counts.count(0) == (dx.WORLD.size == 3)
 
 
@@ -74,7 +40,7 @@ def test_one_of_three_ranks_has_no_cells():
 @each_dim
 @pytest.mark.parametrize("degree", range(1, 6))
 def test_matrices_equal_ffcxs(family, dim, degree):
-    mesh = rough(5 - dim, dim)
+    mesh = spread(5 - dim, dim)
     V = dx.our_space(mesh, family, degree)
     mass, stiffness = cellwise(mesh, dim), cellwise(mesh, 3 if (family, dim) == ("N2E", 3) else 1)
     a = bilinear(V, family, mass, stiffness)
@@ -97,7 +63,7 @@ def test_matrices_equal_ffcxs(family, dim, degree):
 
 @each_family
 def test_other_kinds_of_coefficient(family):
-    mesh = rough(2, 3)
+    mesh = spread(2, 3)
     V, x = dx.our_space(mesh, family, 3, lagrange_variant="gll_warped"), ufl.SpatialCoordinate(mesh)
     constant, symmetric = (
         fem.Constant(mesh, PHASE * random_tensors(1, 3)[0]),
@@ -132,7 +98,7 @@ def test_other_kinds_of_coefficient(family):
     ],
 )
 def test_every_dof_is_a_point_and_a_vector(family, dim, degree, options):
-    mesh = rough(5 - dim, dim)
+    mesh = spread(5 - dim, dim)
     V = dx.our_space(mesh, family, degree, **options)
     S, u = fenicsx.space(V), fem.Function(V)
     f = Polynomial(dim, degree) if "interpolation" in options else lambda x: smooth(x[:dim])
@@ -153,7 +119,7 @@ def test_every_dof_is_a_point_and_a_vector(family, dim, degree, options):
 
 
 def test_integrals_and_a_collapsed_subspace():
-    mesh = rough(2, 3)
+    mesh = spread(2, 3)
     wrapped = basix.ufl.wrap_element(tn.create_element("BDM", "tetrahedron", 2))
     W = fem.functionspace(
         mesh, basix.ufl.mixed_element([basix.ufl.element("P", "tetrahedron", 1), wrapped])
@@ -178,7 +144,7 @@ def test_integrals_and_a_collapsed_subspace():
 @each_family
 @each_dim
 def test_lumping(family, dim):
-    mesh = rough(3, dim)
+    mesh = spread(3, dim)
     V, mass = dx.our_space(mesh, family, 1), cellwise(mesh, dim)
     corners = tn.core.reference_simplex(dim)
     rule = {
@@ -245,7 +211,7 @@ def test_solutions_equal_the_builtins():
 
 
 def test_dolfinx_objects_as_arguments():
-    mesh = rough(2, 2)
+    mesh = spread(2, 2)
     V = fem.functionspace(mesh, tn.element("BDM", mesh.topology.cell_type, 1))
     S, constant = fenicsx.space(V), fem.Constant(mesh, np.array([1, 2], dtype=PETSc.ScalarType))
     assert close(tn.load_vector(S, constant), tn.load_vector(S, [1, 2]), 1e-14)
@@ -254,7 +220,7 @@ def test_dolfinx_objects_as_arguments():
 
 
 def test_bad_data_on_one_rank_raises_on_all():
-    S = fenicsx.space(dx.our_space(rough(3, 2), "BDM", 1))
+    S = fenicsx.space(dx.our_space(spread(3, 2), "BDM", 1))
     last = dx.WORLD.allreduce(dx.WORLD.rank * (len(S.mesh.cells) > 0), max)
     factor, u = np.nan if dx.WORLD.rank == last else 1.0, np.ones(S.ndofs)
     for call in (
@@ -270,7 +236,7 @@ def test_bad_data_on_one_rank_raises_on_all():
 
 
 def test_refusals():
-    mesh = rough(2, 2)
+    mesh = spread(2, 2)
     V = dx.our_space(mesh, "BDM", 1)
     with pytest.raises(ValueError, match=r"tn\.element\('N2E', 'triangle', 2\)"):
         fenicsx.space(fem.functionspace(mesh, ("N2curl", 2)))
@@ -288,7 +254,7 @@ def test_refusals():
     with pytest.raises(TypeError, match=r"leave it out, or use tn\.Space"):
         tn.divergence_matrix(fenicsx.space(V), fem.functionspace(mesh, ("DG", 0)))
     with pytest.raises(ValueError, match="another mesh"):
-        fenicsx.assemble_matrix(V, cellwise(rough(2, 2), 1))
+        fenicsx.assemble_matrix(V, cellwise(spread(2, 2), 1))
     other = fem.Function(dx.our_space(mesh, "BDM", 2))
     with pytest.raises(ValueError, match="another space"):
         fenicsx.assemble_matrix(V, bcs=[fem.dirichletbc(other, np.empty(0, dtype=np.int32))])
@@ -314,7 +280,7 @@ def test_refusals():
 @each_dim
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_moments_are_the_builtins_for_all_data(family, dim, degree):
-    mesh = rough(2, dim)
+    mesh = spread(2, dim)
 
     def f(x):
         return smooth(x[:dim]) * np.where(x[0] + x[1] / 3 < 0.6, 1, 5)
@@ -338,7 +304,7 @@ def test_the_readmes_line_keeps_a_flux_that_jumps():
 
 @each_family
 def test_any_ufl_expression_is_a_coefficient(family):
-    mesh = rough(2, 3)
+    mesh = spread(2, 3)
     V, x, eps = dx.our_space(mesh, family, 2), ufl.SpatialCoordinate(mesh), cellwise(mesh, 1)
     T, k0 = fem.Function(fem.functionspace(mesh, ("P", 2))), fem.Constant(mesh, 3 * PHASE)
     T.interpolate(lambda x: 1 + x[0] * x[1])
@@ -353,7 +319,7 @@ def test_any_ufl_expression_is_a_coefficient(family):
 
 
 def test_a_condition_on_one_rank_and_another_diagonal():
-    V = dx.our_space(rough(3, 2), "N2E", 2)
+    V = dx.our_space(spread(3, 2), "N2E", 2)
     dofs = fenicsx.space(V).boundary_dofs().astype(np.int32)
     mine = dofs[dofs < V.dofmap.index_map.size_local][: None if dx.WORLD.rank == 0 else 0]
     marks = fem.Function(V)
@@ -369,7 +335,7 @@ def test_a_condition_on_one_rank_and_another_diagonal():
 @pytest.mark.parametrize("assembled", [False, True])
 @pytest.mark.parametrize("cell", range(0, 18, 5))
 def test_a_matrix_that_lacks_one_cell_raises_on_all_ranks(assembled, cell):
-    mesh = rough(3, 2)
+    mesh = spread(3, 2)
     V, count = dx.our_space(mesh, "BDM", 2), mesh.topology.index_map(2).size_local
     kept = np.flatnonzero(mesh.topology.original_cell_index[:count] != cell).astype(np.int32)
     measure = ufl.dx(1, domain=mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, kept, 1))
@@ -393,7 +359,7 @@ def test_an_unassembled_matrix_is_filled():
 
 
 def test_an_old_release_is_named(monkeypatch):
-    V = dx.our_space(rough(2, 2), "BDM", 1)
+    V = dx.our_space(spread(2, 2), "BDM", 1)
     monkeypatch.setattr(dolfinx, "__version__", "0.8.0")
     with pytest.raises(ImportError, match=r"DOLFINx 0\.8\.0 is too old"):
         fenicsx.space(V)

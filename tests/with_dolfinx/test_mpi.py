@@ -9,8 +9,9 @@ dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_the_adapter_under_mpi(ranks):
-    tests = str(Path(__file__).with_name("test_adapter.py"))
+@pytest.mark.parametrize("name", ["adapter", "multigrid"])
+def test_under_mpi(name, ranks):
+    tests = str(Path(__file__).with_name(f"test_{name}.py"))
     output = dx.mpiexec(ranks, "-m", "pytest", "-qx", "--no-skips", "-p", "no:cacheprovider", tests)
     assert output.count(" passed") == ranks
 

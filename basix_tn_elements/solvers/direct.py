@@ -1,0 +1,103 @@
+"""A sparse direct solve that knows its cost in advance, and refuses a singular system."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from basix_tn_elements.solvers.ordering import dissect
+from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.memory import require_memory
+
+MAX_CONDITION = 1e14
+_BACKWARD_ERROR = 1e-13
+# Below this many unknowns, SuperLU's own ordering is as good and comes at once.
+_SMALL = 2000
+# SuperLU counts the entries of each factor in 32 bits, and overallocates them.
+_MAX_ENTRIES = 2**30
+_TOO_LARGE = "use fewer unknowns, or an iterative solver"
+
+
+def singular(mend: str) -> np.linalg.LinAlgError:
+    """Return the error for a singular system."""
+    return np.linalg.LinAlgError(f"the system is singular to working precision; {mend}")
+
+
+class Factors:
+    """The LU factors of a matrix with a symmetric pattern, computed on first use.
+
+    Args:
+        matrix: The matrix.
+        mend: What the caller should change if it is singular.
+
+    Raises:
+        MemoryError: At once, if the factors would not fit.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, mend: str) -> None:
+        self._mend, self._order = mend, np.arange(matrix.shape[0])
+        self._ordering = "MMD_AT_PLUS_A"
+        if matrix.shape[0] > _SMALL:
+            self._order, entries = dissect(matrix)
+            # Both factors with their indices, and the copies that SuperLU makes as they grow.
+            nbytes = 3 * entries * (matrix.dtype.itemsize + 2) + 40 * matrix.nnz
+            require_memory(nbytes, "the factorisation", _TOO_LARGE)
+            if entries > _MAX_ENTRIES:
+                raise MemoryError(f"the factors overflow SuperLU's indices; {_TOO_LARGE}")
+            matrix, self._ordering = matrix[self._order][:, self._order], "NATURAL"
+        sizes = abs(matrix).max(axis=1).toarray().ravel() if len(self._order) else np.empty(0)
+        if not sizes.all():
+            raise singular(mend)
+        # Scaling makes the pivots and the condition number independent of units and cell sizes.
+        self._scales = sizes**-0.5
+        self._scaled = sparse.csc_array(matrix * self._scales * self._scales[:, None])
+
+    def apply(self, rhs: Array) -> Array:
+        """Solve for each column of ``rhs`` with no check, as a preconditioner may."""
+        if self._lu is None:
+            raise singular(self._mend)
+        scales, solution = self._scales[:, None], np.empty_like(rhs)
+        solution[self._order] = scales * self._lu.solve(scales * rhs[self._order])
+        return solution
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve to working precision."""
+        if len(rhs) == 0:
+            return rhs
+        scaled, given = self._scaled, self._scales * rhs[self._order]
+        apart = np.iscomplexobj(rhs) and not np.iscomplexobj(scaled)
+        # A random right-hand side goes along: it grows by about the norm of the inverse.
+        probe = np.random.default_rng(0).standard_normal(len(rhs))
+        b = np.column_stack([probe, *((given.real, given.imag) if apart else [given])])
+        b = b.astype(scaled.dtype)
+        # Diagonal pivots keep the fill low and nearly always suffice; partial ones come second.
+        for pivoting in (False, True):
+            if (factors := self._factorise("COLAMD", 1.0) if pivoting else self._lu) is None:
+                continue
+            with np.errstate(all="ignore"):
+                x = factors.solve(b)
+                x += factors.solve(b - scaled @ x)
+                stable = np.abs(b - scaled @ x).max(axis=0) <= _BACKWARD_ERROR * np.abs(x).max(
+                    axis=0
+                )
+                growth = np.linalg.norm(factors.solve(x[:, 0] / np.linalg.norm(x[:, 0])))
+            if stable.all():
+                if not growth < MAX_CONDITION:
+                    break
+                solution = self._scales * (x[:, 1] + 1j * x[:, 2] if apart else x[:, 1])
+                return solution[np.argsort(self._order)]
+        raise singular(self._mend)
+
+    @cached_property
+    def _lu(self) -> Any:
+        return self._factorise(self._ordering, 0.0)
+
+    def _factorise(self, ordering: str, threshold: float) -> Any:
+        try:
+            return splu(
+                self._scaled, ordering, threshold, options={"SymmetricMode": threshold == 0}
+            )
+        except RuntimeError:
+            return None

@@ -1,0 +1,62 @@
+"""Block Jacobi on a space and on its potentials, scaled for Chebyshev's iteration."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from basix_tn_elements.operators.densities import Density
+from basix_tn_elements.operators.entity_blocks import BlockInverse, add_at
+from basix_tn_elements.operators.transfers import Map, Transfer, image
+from basix_tn_elements.solvers.cycle import Mapped, Sum, Turned, largest_eigenvalue
+from basix_tn_elements.spaces.sorted_cells import Dofs
+from basix_tn_elements.support.arrays import Array
+
+# Lanczos's estimate lies below the largest eigenvalue. Chebyshev's iteration diverges above it.
+_LANCZOS_STEPS, _MARGIN = 8, 1.1
+
+
+def smoother(twin: Map, parts: Sequence[tuple[BlockInverse, Transfer | None, Array | None]]) -> Map:
+    """Return ``Σ G D Gᵀ / a``, with each part scaled to the same largest eigenvalue.
+
+    Args:
+        twin: The definite operator that the blocks come from.
+        parts: Blocks D, the map G from their space or None, and phases for D or None.
+    """
+    total = parts[0][0].dofs.cells.ranks[0].sum
+
+    def bound(inverse: Map, field: Array, steps: int) -> float:
+        start = np.zeros_like(field)
+        twin.add(field, start)
+        return largest_eigenvalue(twin, inverse, start, total, steps)
+
+    def lifted(inverse: Map, transfer: Transfer | None) -> Map:
+        return inverse if transfer is None else Mapped(transfer, inverse)
+
+    maps = [lifted(blocks, transfer) for blocks, transfer, _ in parts]
+    fields = [_noise(b) if G is None else image(G, _noise(b)) for b, G, _ in parts]
+    weights = [1 / bound(part, x, 3) for part, x in zip(maps, fields, strict=True)]
+    plain = Sum(list(zip(weights, maps, strict=True)))
+    scale = 1 / (_MARGIN * bound(plain, np.sum(fields, axis=0), _LANCZOS_STEPS))
+    turned = [lifted(b if phases is None else Turned(b, phases), G) for b, G, phases in parts]
+    return Sum([(scale * weight, part) for weight, part in zip(weights, turned, strict=True)])
+
+
+def _noise(blocks: BlockInverse) -> Array:
+    """Return a random field with like energy in each DoF, whatever the materials and the cells."""
+    dofs, diagonal = blocks.dofs, blocks.diagonal
+    forces = dofs.gathered(np.sqrt(diagonal) * np.random.default_rng(0).uniform(-1, 1, dofs.size))
+    return np.divide(forces, diagonal, out=np.zeros((1, dofs.size)), where=diagonal > 0)
+
+
+def phases(coefficient: Density, dofs: Dofs, is_complex: bool) -> Array:
+    """Return for each DoF the unit number that makes the coefficient around it positive."""
+    cells, turns = dofs.cells, np.ones(dofs.size, dtype=complex)
+    values = np.column_stack([coefficient.traces.real, -coefficient.traces.imag])
+    for dim, (places, free) in enumerate(zip(cells.places, cells.free, strict=True)):
+        if dofs.element.counts[dim]:
+            sums = np.zeros((len(free), 2))
+            for entities in places.T:
+                add_at(sums, np.ascontiguousarray(entities), values)
+            angles = np.angle(cells.ranks[dim].sum_items(sums, free) @ [1, 1j])
+            dofs.by_entity(turns, dim)[:] = np.exp(1j * angles)[:, None]
+    return turns if is_complex else np.sign(turns.real)
