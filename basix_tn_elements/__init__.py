@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from basix_tn_elements.problems.multipoint import solve_multipoint_darcy
     from basix_tn_elements.problems.poisson import solve_mixed_poisson
     from basix_tn_elements.solvers.preconditioning import preconditioner
+    from basix_tn_elements.spaces.periodic import periodic_constraint
 
 __version__ = "0.1.0"
 
@@ -56,6 +57,7 @@ __all__ = [
     "lumped_mass",
     "mass_preconditioner",
     "operator",
+    "periodic_constraint",
     "preconditioner",
     "register",
     "solve_magnetostatics",
@@ -75,6 +77,7 @@ _LATE = {
     "operators.point_blocks": ("lumped_mass", "mass_preconditioner"),
     "solvers.preconditioning": ("preconditioner",),
     "problems.magnetostatics": ("solve_magnetostatics",),
+    "spaces.periodic": ("periodic_constraint",),
     "problems.convergence": ("Study", "convergence_study"),
     "problems.leapfrog": ("Leapfrog",),
     "problems.maxwell": ("solve_maxwell",),

@@ -163,3 +163,12 @@ def l_shape(n):
     """[−1, 1]² without its lower right quarter."""
     square = tn.Mesh.unit_cube(n, dim=2)
     return without(tn.Mesh(2 * square.nodes - 1, square.cells), lambda x: (x[0] > 0) & (x[1] < 0))
+
+
+def periodic_cell(n, dim, seed=0):
+    """Nodes, cells and lattice vectors of a sheared cell, perturbed alike on opposite faces."""
+    cube, rng = tn.Mesh.unit_cube(n, dim), np.random.default_rng(seed)
+    places = np.rint(n * cube.nodes).astype(int) % n
+    moves = rng.uniform(-0.4, 0.4, (n,) * dim + (dim,))[tuple(places.T)] * (places > 0) / (n * dim)
+    shifts = np.eye(dim) + np.tril(rng.uniform(-0.4, 0.4, (dim, dim)), -1)
+    return *shuffle((cube.nodes + moves) @ shifts, cube.cells, seed), shifts

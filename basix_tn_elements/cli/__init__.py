@@ -23,5 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     if args.command == "run":
-        commands.run_script(args.script, args.args)  # its errors are its own, with a traceback
+        from basix_tn_elements.cli.running import run_script
+
+        # Its errors are its own, with a traceback.
+        run_script(args.script, args.args, args.module, not args.keep_basis, args.quiet)
     return status

@@ -1,8 +1,9 @@
 """What each subcommand does. Each returns the exit status."""
 
 import json
-import runpy
-import sys
+import os
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
 from argparse import Namespace
 from itertools import product
 from pathlib import Path
@@ -12,7 +13,8 @@ from basix_tn_elements.elements.comparison import CHECKS, compare
 from basix_tn_elements.elements.definition import ElementDefinition, define
 from basix_tn_elements.elements.export import export as write_json
 from basix_tn_elements.elements.functionals import builtin_element
-from basix_tn_elements.elements.registration import register
+from basix_tn_elements.meshes.mesh import Mesh
+from basix_tn_elements.meshes.summary import describe
 from basix_tn_elements.support.files import atomic_path, writable_path
 from basix_tn_elements.support.optional import require
 from basix_tn_elements.support.tables import Table
@@ -60,18 +62,28 @@ def export(args: Namespace) -> int:
 
 
 def run(args: Namespace) -> int:
-    """Prepare for `run_script`."""
-    if not Path(args.script).is_file():
-        raise FileNotFoundError(f"there is no script at {args.script}; check the path")
-    register(replace=True)
+    """Check what `run_script` is to run."""
+    if not args.module:
+        if not Path(args.script).is_file():
+            raise FileNotFoundError(f"there is no script at {args.script}; check the path")
+    elif not (
+        PathFinder.find_spec(top := args.script.partition(".")[0], [os.getcwd()]) or find_spec(top)
+    ):
+        raise ModuleNotFoundError(f"there is no module named {top}; check the name")
     return 0
 
 
-def run_script(script: str, arguments: list[str]) -> None:
-    """Run a script as ``python script arguments`` would."""
-    sys.argv = [script, *arguments]
-    sys.path.insert(0, str(Path(script).resolve().parent))
-    runpy.run_path(script, run_name="__main__")
+def mesh(args: Namespace) -> int:
+    """Print a mesh file's counts, groups and worst cell, and draw the groups if asked."""
+    figure = _figure(args.plot) if args.plot else None
+    found = Mesh.read(args.file, straighten=args.straighten)
+    if figure is not None:
+        from basix_tn_elements.plot.meshes import draw_groups
+
+        draw_groups(found, figure)
+        _save(figure, args.plot)
+    print(describe(found))
+    return 0
 
 
 def convergence(args: Namespace) -> int:

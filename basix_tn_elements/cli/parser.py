@@ -40,7 +40,15 @@ def build_parser() -> argparse.ArgumentParser:
         option("--discontinuous", action="store_true", help="give all DoFs to the cell")
         option("--dtype", default="float64", help="float64 or float32")
 
-    run = command("run", "run a script with the built-in BDM and N2E elements replaced by ours")
+    mesh = command("mesh", "print a mesh file's counts, groups and worst cell")
+    mesh.add_argument("file")
+    mesh.add_argument("--straighten", action="store_true", help="keep the vertices of curved cells")
+    mesh.add_argument("--plot", metavar="FILE", help="also draw the groups, as PNG, SVG or PDF")
+
+    run = command("run", "run a script with our form kernels, and our basis for BDM and N2E")
+    run.add_argument("-m", dest="module", action="store_true", help="the script is a module's name")
+    run.add_argument("--keep-basis", action="store_true", help="swap no element")
+    run.add_argument("--quiet", action="store_true", help="print no report at the end")
     run.add_argument("script")
     run.add_argument("args", nargs=argparse.REMAINDER, help="passed to the script").required = False
 

@@ -9,10 +9,13 @@ import basix
 
 from basix_tn_elements.core.lagrange import MAX_DEGREE
 from basix_tn_elements.elements import arguments
-from basix_tn_elements.elements.creation import element
+from basix_tn_elements.elements.creation import MAP_TYPES, element
 from basix_tn_elements.elements.definition import MAX_FLOAT32_DEGREE
 
 _BROKEN = "Discontinuous "
+# The built-in families in H(div) and H(curl) that were asked for, by the caller's names, each with
+# whether it was replaced. A dict, for its order.
+seen: dict[tuple[str, bool], None] = {}
 
 
 class _Hook:
@@ -27,11 +30,15 @@ class _Hook:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         # A reference that outlives unregister(), as from "from basix.ufl import element", is inert.
-        ours = None
-        if (current := _Hook.current) is not None:
-            given = inspect.signature(self.original).bind(*args, **kwargs).arguments
-            ours = _resolve(given, current.replace)
-        return self.original(*args, **kwargs) if ours is None else ours
+        if (current := _Hook.current) is None:
+            return self.original(*args, **kwargs)
+        given = inspect.signature(self.original).bind(*args, **kwargs).arguments
+        ours = _resolve(given, current.replace)
+        result = self.original(*args, **kwargs) if ours is None else ours
+        name = getattr(given["family"], "name", given["family"])
+        if result.map_type in MAP_TYPES.values() and not name.lower().startswith(arguments.PREFIX):
+            seen[name, ours is not None] = None
+        return result
 
 
 def register(*, replace: bool = False) -> None:

@@ -7,6 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from basix_tn_elements.fenicsx.linear_problem import LinearProblem
+    from basix_tn_elements.fenicsx.explanation import explain
+    from basix_tn_elements.fenicsx.forms.hook import accelerate, form
+    from basix_tn_elements.fenicsx.periodic import periodic_constraint
     from basix_tn_elements.fenicsx.adapter import space
     from basix_tn_elements.fenicsx.matrices import assemble_matrix
     from basix_tn_elements.fenicsx.point_blocks import lumped_mass, mass_preconditioner
@@ -14,6 +18,11 @@ if TYPE_CHECKING:
 
 # Most of these load SciPy and Numba, which a program that only compiles forms never needs.
 _MODULES = {
+    "LinearProblem": "linear_problem",
+    "accelerate": "forms.hook",
+    "explain": "explanation",
+    "form": "forms.hook",
+    "periodic_constraint": "periodic",
     "assemble_matrix": "matrices",
     "lumped_mass": "point_blocks",
     "mass_preconditioner": "point_blocks",
@@ -23,6 +32,11 @@ _MODULES = {
 }
 
 __all__ = [
+    "LinearProblem",
+    "accelerate",
+    "explain",
+    "form",
+    "periodic_constraint",
     "assemble_matrix",
     "lumped_mass",
     "mass_preconditioner",

@@ -5,17 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.fenicsx.runtime import factor_package, load
 from basix_tn_elements.operators.transfers import join, split
 from basix_tn_elements.solvers.cycle import Solver
 from basix_tn_elements.spaces.sorted_cells import BATCH, Dofs
 from basix_tn_elements.support.arrays import Array
-
-
-def factor_package() -> str:
-    """Return the best direct solver that this PETSc has."""
-    has = load("petsc4py.PETSc").Sys.hasExternalPackage
-    return next((name for name in ("mumps", "superlu_dist") if has(name)), "petsc")
 
 
 class PetscBackend:

@@ -17,7 +17,7 @@ from basix_tn_elements.elements.piola import PiolaElement, piola_element
 from basix_tn_elements.fenicsx.adapter import dof_ranks
 from basix_tn_elements.fenicsx.coefficients import Host
 from basix_tn_elements.fenicsx.meshes import cell_entities, rank_mesh
-from basix_tn_elements.fenicsx.recognition import piola_family
+from basix_tn_elements.fenicsx.recognition import piola_family, why_no_multigrid
 from basix_tn_elements.fenicsx.runtime import DolfinxRanks
 from basix_tn_elements.meshes.topology import distinct_orders, places_of
 from basix_tn_elements.operators.transfers import CellTransfer, LocalMatrix, local_matrix
@@ -33,22 +33,6 @@ class Orientation(NamedTuple):
     ours: PiolaElement
     order: tuple[int, ...]
     info: int
-
-
-def why_no_multigrid(V: Any) -> str | None:
-    """Say why the cycle does not serve a DOLFINx space."""
-    element, dim = V.ufl_element(), V.mesh.topology.dim
-    if piola_family(element) is None or V.mesh.geometry.dim != dim:
-        kind = "mixed" if element.is_mixed else element.family_name
-        return (
-            "multigrid needs BDM, N2E, RT or N1curl on triangles in 2D or tetrahedra, not a "
-            f"{kind} element on a {cell_name(element.cell)} in {V.mesh.geometry.dim}D"
-        )
-    if element.discontinuous:
-        return "multigrid needs a conforming element, not a discontinuous one"
-    if element.embedded_superdegree > MAX_DEGREE[dim]:
-        return f"multigrid ends at degree {MAX_DEGREE[dim]} on these cells"
-    return None
 
 
 class DolfinxBridge:

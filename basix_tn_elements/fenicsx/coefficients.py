@@ -9,6 +9,7 @@ import numpy as np
 from basix_tn_elements.core.differential import operator_tensor
 from basix_tn_elements.elements.piola import DERIVATIVES
 from basix_tn_elements.fenicsx import versions
+from basix_tn_elements.fenicsx.forms.blocks import is_constant
 from basix_tn_elements.fenicsx.runtime import load, together
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.operators.terms import Sampled, Term, make_term
@@ -69,7 +70,7 @@ def terms(
     pending = [name for name, value in given.items() if is_ufl(value)]
     if len(set(source.comm.allgather(tuple(pending)))) > 1:
         raise ValueError("a coefficient is a UFL expression on some ranks only; give it on all")
-    varying = [name for name in pending if not _is_cellwise(given[name])]
+    varying = [name for name in pending if not is_constant(given[name])]
     if varying:
         degree = _estimate(host, given) if degree is None else degree
         rule = _default_rule(source, degree)
@@ -130,17 +131,6 @@ def _stored_values(expression: Any) -> Array | None:
         high, low = (pick(*np.indices(expression.ufl_shape)) for pick in (np.maximum, np.minimum))
         return values[:, high * (high + 1) // 2 + low]
     return values.reshape(len(values), *expression.ufl_shape)
-
-
-def _is_cellwise(expression: Any) -> bool:
-    ufl = load("ufl")
-    return all(
-        _is_dg0(leaf.ufl_element()) and not leaf.ufl_element().has_custom_quadrature
-        if isinstance(leaf, ufl.Coefficient)
-        else leaf.is_cellwise_constant()
-        for leaf in ufl.corealg.traversal.traverse_unique_terminals(expression)
-        if not isinstance(leaf, ufl.classes.MultiIndex)
-    )
 
 
 def _estimate(host: Host, given: dict[str, Any]) -> int:

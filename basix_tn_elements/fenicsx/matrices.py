@@ -62,15 +62,17 @@ def host(S: Space) -> coefficients.Host:
 def fixed_dofs(V: Any, bcs: Any) -> Array:
     """Tell for each local DoF whether some rank's Dirichlet conditions fix it."""
     ranks = dof_ranks(V)
-    marks = np.zeros(ranks.index_map.size_local + ranks.index_map.num_ghosts)
+    marks = np.zeros(
+        (ranks.index_map.size_local + ranks.index_map.num_ghosts, V.dofmap.index_map_bs)
+    )
     with ranks.together():
         for bc in list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]:
             if not isinstance(bc, load("dolfinx.fem").DirichletBC):
                 raise TypeError(f"bcs must list DirichletBC objects, not {type(bc).__name__}")
             if (dofs := versions.constrained_dofs(V, bc)) is None:
                 raise ValueError("a boundary condition is on another space; create it on V")
-            marks[dofs] = 1
-    return ranks.sum_shared(marks) > 0
+            marks.flat[dofs] = 1
+    return ranks.sum_shared(marks).ravel() > 0
 
 
 def require_scalars(values: Any, name: str = "a coefficient") -> None:

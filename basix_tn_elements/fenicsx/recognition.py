@@ -57,6 +57,22 @@ def piola_family(ufl_element: Any) -> str | None:
     return {"BDM": "BDM", "RT": "BDM", "N2E": "N2E", "N1E": "N2E"}.get(str(name))
 
 
+def why_no_multigrid(V: Any) -> str | None:
+    """Say why the cycle does not serve a DOLFINx space."""
+    element, dim = V.ufl_element(), V.mesh.topology.dim
+    if piola_family(element) is None or V.mesh.geometry.dim != dim:
+        kind = "mixed" if element.is_mixed else element.family_name
+        return (
+            "multigrid needs BDM, N2E, RT or N1curl on triangles in 2D or tetrahedra, not a "
+            f"{kind} element on a {arguments.cell_name(element.cell)} in {V.mesh.geometry.dim}D"
+        )
+    if element.discontinuous:
+        return "multigrid needs a conforming element, not a discontinuous one"
+    if element.embedded_superdegree > MAX_DEGREE[dim]:
+        return f"multigrid ends at degree {MAX_DEGREE[dim]} on these cells"
+    return None
+
+
 def _match(element: Any, family: str) -> ElementDefinition | None:
     cell, dim = element.cell_type, element.points.shape[1]
     points = np.random.default_rng(0).dirichlet(np.full(dim + 1, 4), 4)[:, 1:]

@@ -16,6 +16,12 @@ def load(module: str) -> Any:
     return require(module)
 
 
+def factor_package() -> str:
+    """Return the best direct solver that this PETSc has."""
+    has = load("petsc4py.PETSc").Sys.hasExternalPackage
+    return next((name for name in ("mumps", "superlu_dist") if has(name)), "petsc")
+
+
 @contextmanager
 def together(comm: Any) -> Iterator[None]:
     """Raise an error of one rank on all, where the others would wait for it forever.

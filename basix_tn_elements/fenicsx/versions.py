@@ -1,4 +1,4 @@
-"""Where DOLFINx's releases differ, and the private names that we need of it.
+"""Where DOLFINx's releases differ, and the private names that we need of it and of UFL.
 
 Release 0.11 is tested. What stands here for 0.9 and 0.10 follows their source, and is untested.
 """
@@ -10,6 +10,8 @@ from basix_tn_elements.fenicsx.runtime import load
 from basix_tn_elements.support.arrays import Array
 
 OLDEST = (0, 9)
+# Our form kernels lean on the records and the algorithms of just these releases.
+TESTED = {"dolfinx": (0, 11), "ffcx": (0, 11), "ufl": (2026, 1)}
 
 
 def release(module: str = "dolfinx") -> tuple[int, ...]:
@@ -53,3 +55,31 @@ def constrained_dofs(V: Any, bc: Any) -> Array | None:
     if not V._cpp_object.contains(bc._cpp_object.function_space):
         return None
     return bc._cpp_object.dof_indices()[0]
+
+
+def untested_for_forms() -> str | None:
+    """Name a library whose release our form kernels are not tested with."""
+    others = (name for name, tested in TESTED.items() if release(name) != tested)
+    return next((f"{name} {load(name).__version__}" for name in others), None)
+
+
+def ufl_errors() -> tuple[type[BaseException], ...]:
+    """Return UFL's errors for a wrong form, which need not derive from ``Exception``."""
+    arities, comparisons = (
+        load(f"ufl.algorithms.{m}") for m in ("check_arities", "comparison_checker")
+    )
+    return arities.ArityMismatch, comparisons.ComplexComparisonError
+
+
+def prepared_integrals(form: Any, arguments: Any, is_complex: bool) -> list[tuple[Any, int]]:
+    """Return cell integrals as FFCx lowers and groups them, each with the degree that it estimates."""
+    algorithms = load("ufl.algorithms")
+    lowered = load("ufl.algorithms.compute_form_data").preprocess_form(form, is_complex)
+    grouped = algorithms.domain_analysis.group_form_integrals(lowered, form.ufl_domains(), False)
+    prepared = []
+    for integral in grouped.integrals():
+        algorithms.check_arities.check_integrand_arity(integral.integrand(), arguments, is_complex)
+        scaling = load("ufl.algorithms.apply_integral_scaling").compute_integrand_scaling_factor
+        degree = algorithms.estimate_total_polynomial_degree(integral.integrand())
+        prepared.append((integral, degree + scaling(integral)[1]))
+    return prepared

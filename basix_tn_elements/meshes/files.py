@@ -1,103 +1,89 @@
-"""Mesh files, through meshio."""
+"""From a file name to the reader of its format."""
 
-import io
-import os
-from contextlib import redirect_stderr, redirect_stdout
+import gzip
+import re
+import tempfile
 from pathlib import Path
-from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from basix_tn_elements.meshes.gmsh import Groups, read_gmsh
-from basix_tn_elements.support.arrays import Array, as_numbers, unique_rows
+from basix_tn_elements.meshes.formats import abaqus, containers, gmsh, others, tables, vtk, xdmf
+from basix_tn_elements.meshes.formats.contents import Contents, UnreadableError, plain_text
+from basix_tn_elements.support.memory import available_memory
 
-_SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
-_WORDS = {"quad": "quadrilateral", "tetra": "tetrahedron", "wedge": "prism"}
+_BY_PATH = {
+    (".inp",): abaqus.read_abaqus,
+    (".med",): containers.read_med,
+    (".e", ".exo", ".ex2", ".exii", ".g", ".gen"): containers.read_exodus,
+    (".node", ".ele", ".face"): tables.read_tetgen,
+    (".xdmf", ".xmf"): xdmf.read_xdmf,
+    (".pvtu",): vtk.read_pvtu,
+}
 
 
-def read_arrays(path: str | os.PathLike[str]) -> tuple[Array, Array, Array, dict[int, Array]]:
-    """Return nodes, cells, each cell's first tag, and the cells of each tag."""
-    file = Path(path)
-    if not file.is_file():
-        raise FileNotFoundError(f"there is no mesh file at {path}; check the path")
+def read_contents(file: Path, straighten: bool) -> Contents:
+    """Return all that a file holds, or raise a ``ValueError`` that says why not."""
     try:
-        data, groups = _parse(file)
-        return _top_cells(data, groups)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-def _parse(file: Path) -> tuple[Any, Groups]:
-    import meshio
-
-    # meshio prints its complaints, and may then exit the interpreter.
-    printed = io.StringIO()
-    try:
-        with redirect_stdout(printed), redirect_stderr(printed):
-            data, groups = (
-                read_gmsh(file) if file.suffix.lower() == ".msh" else (meshio.read(file), [])
-            )
-    except ImportError as error:
-        raise ImportError(
-            f"{file.name} needs {error.name}; run: pip install {error.name}"
+        return _read(file, straighten)
+    except UnreadableError as error:
+        raise ValueError(f"cannot be read: {error}; save or copy it again") from None
+    except MemoryError:
+        if 100 * file.stat().st_size > available_memory():
+            raise
+        raise ValueError("cannot be read: it gives a count that its size cannot hold") from None
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"{file.name} needs {error.name}; run: pip install {error.name}", name=error.name
         ) from None
-    except (PermissionError, MemoryError):
+    except (ImportError, PermissionError, ValueError):
         raise
-    except (Exception, SystemExit) as error:
-        cause = printed.getvalue() if isinstance(error, SystemExit) else str(error)
+    except Exception as error:  # whatever a container's library, or a missing array, gives
         raise ValueError(
-            f"cannot be read ({' '.join(cause.split()) or type(error).__name__}); if it is not "
-            "truncated or damaged, save it as Gmsh 4.1 or 2.2, without parametric coordinates"
+            f"cannot be read as a {file.suffix} file ({type(error).__name__}: {error})"
         ) from error
-    if not groups:
-        tags = data.cell_data.get("gmsh:physical") or data.cell_data.get("medit:ref")
-        groups = [[np.ravel(row)] for row in tags] if tags else [[] for _ in data.cells]
-    return data, groups
 
 
-def _top_cells(data: Any, groups: Groups) -> tuple[Array, Array, Array, dict[int, Array]]:
-    dim = max((block.dim for block in data.cells if len(block)), default=0)
-    if dim == 0:
-        raise ValueError("the file has no cells; generate the mesh before you save it")
-    blocks, tags = [], []
-    for block, rows in zip(data.cells, groups, strict=True):
-        if block.dim == dim and len(block):
-            _check_type(block, dim)
-            for row in rows or [np.zeros(len(block))]:
-                blocks.append(block.data)
-                tags.append(row)
-    listed, labels = np.concatenate(blocks).astype(np.int64), np.concatenate(tags).astype(np.int64)
-    if (unknown := ((listed < 0) | (listed >= len(data.points))).any(axis=1)).any():
-        raise ValueError(f"cell {np.argmax(unknown)} uses a node that the file does not define")
-    same = unique_rows(np.sort(listed, axis=1))[1]
-    first = np.unique(same, return_index=True)[1]
-    kept = np.sort(first)
-    numbers = np.searchsorted(kept, first)[same]
-    used, cells = np.unique(listed[kept], return_inverse=True)
-    members = {int(tag): np.unique(numbers[labels == tag]) for tag in np.unique(labels) if tag}
-    return _flatten(data.points[used], dim), cells.reshape(-1, dim + 1), labels[kept], members
+def _read(file: Path, straighten: bool) -> Contents:
+    suffix = file.suffix.lower()
+    if file.stat().st_size == 0:
+        raise UnreadableError("it is empty")
+    if suffix == ".gz":
+        with tempfile.TemporaryDirectory() as folder, gzip.open(file) as stream:
+            with (plain := Path(folder, file.stem)).open("wb") as copy:
+                limit = available_memory()
+                while piece := stream.read(2**24):
+                    if copy.write(piece) and copy.tell() > limit:
+                        raise ValueError("it unpacks to more than the free memory")
+            return _read(plain, straighten)
+    for suffixes, reader in _BY_PATH.items():
+        if suffix in suffixes:
+            return reader(file)
+    if re.fullmatch(r"\.msh\d*", suffix):
+        content = file.read_bytes()
+        is_fluent = content[:1000].lstrip().startswith(b"(")
+        return others.read_with_meshio(file, "ansys") if is_fluent else gmsh.read_gmsh(content)
+    if suffix == ".vol":
+        return tables.read_netgen(file.read_bytes(), straighten)
+    if suffix in (".vtk", ".vtu"):
+        return (vtk.read_vtk if suffix == ".vtk" else vtk.read_vtu)(file.read_bytes())
+    return _read_dolfin(file) if suffix == ".xml" else others.read_with_meshio(file)
 
 
-def _check_type(block: Any, dim: int) -> None:
-    if block.type == _SIMPLICES[dim]:
-        return
-    shape = block.type.rstrip("0123456789")
-    cells = f"{_WORDS.get(shape, shape)} cells ({len(block)} of type {block.type})"
-    if shape == _SIMPLICES[dim]:
-        raise ValueError(
-            f"the file has curved {block.data.shape[1]}-node {cells}; mesh at order 1, "
-            "or use tn.element in DOLFINx, which handles curved cells"
+def _read_dolfin(file: Path) -> Contents:
+    """meshio would take the files beside it, those for facets too, as values on cells."""
+    content = plain_text(file.read_bytes())
+    for count in re.findall(rb'<(?:vertices|cells) size="(\d+)"', content):
+        if int(count) > len(content):
+            raise UnreadableError(f"it gives the count {int(count)}, which its size cannot hold")
+    contents = others.read_bytes_with_meshio(content, ".xml", "dolfin-xml")
+    if (regions := file.with_name(f"{file.stem}_physical_region.xml")).is_file():
+        tags = np.zeros(len(contents.blocks[0].nodes), dtype=np.int64)
+        for entity in ElementTree.parse(regions).iter("entity"):
+            tags[int(entity.attrib["index"])] = int(entity.attrib["value"])
+        contents.tag(0, tags)
+    if b"<value " in content or file.with_name(f"{file.stem}_facet_region.xml").is_file():
+        contents.notes.append(
+            "DOLFIN's markers of facets and domains are not read; convert the Gmsh file instead"
         )
-    raise ValueError(f"the file has {cells}; mesh with triangles or tetrahedra only")
-
-
-def _flatten(points: Array, dim: int) -> Array:
-    nodes = as_numbers(points, "nodes", real=True)
-    off = np.abs(nodes[:, dim:]).max(axis=1, initial=0) > 1e-12 * np.ptp(nodes, axis=0).max()
-    if off.any():
-        raise ValueError(
-            f"the cells form a {'surface' if dim == 2 else 'curve'} in {nodes.shape[1]}D: a node "
-            f"is at {nodes[np.argmax(off)].tolist()}. Put a flat mesh at z = 0; give a solid a "
-            "physical volume, so that Gmsh saves it; for a true surface use tn.element in DOLFINx"
-        )
-    return nodes[:, :dim]
+    return contents

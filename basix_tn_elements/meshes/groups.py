@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from basix_tn_elements.support.arrays import Array, as_indices, as_integer, frozen, unique_rows
+from basix_tn_elements.support.arrays import (
+    Array,
+    as_indices,
+    as_integer,
+    distinct,
+    frozen,
+    unique_rows,
+)
 
 
 @dataclass(frozen=True)
@@ -52,8 +59,8 @@ def is_key(value: Any) -> bool:
 def groups_of_tags(tags: Array) -> dict[int, Array]:
     """Return the places of each tag but zero."""
     order = np.argsort(tags, kind="stable")
-    distinct, starts = np.unique(tags[order], return_index=True)
-    parts = zip(distinct.tolist(), np.split(order, starts[1:]), strict=False)
+    found, starts = np.unique(tags[order], return_index=True)
+    parts = zip(found.tolist(), np.split(order, starts[1:]), strict=False)
     return {tag: frozen(places) for tag, places in parts if tag}
 
 
@@ -61,7 +68,7 @@ def as_cell_groups(given: Any, ncells: int) -> dict[int, Array]:
     """Check a caller's cells of each tag."""
     groups = {}
     for tag, listed in _by_tag(given, "cell_groups"):
-        cells = np.unique(listed)
+        cells = distinct(listed)
         if len(cells) and not 0 <= cells[0] <= cells[-1] < ncells:
             raise ValueError(f"cell_groups[{tag}] must list cells from 0 to {ncells - 1}")
         groups[tag] = frozen(cells)
@@ -80,26 +87,31 @@ def as_facet_groups(given: Any, facets: Array) -> dict[int, Array]:
                 f"(nfacets, {width}), not shape {rows.shape}"
             )
         listed[tag] = rows
-    if not listed:
-        return {}
-    ends = np.cumsum([len(rows) for rows in listed.values()])
-    found = np.split(find_rows(facets, np.concatenate(list(listed.values()))), ends[:-1])
-    for (tag, rows), numbers in zip(listed.items(), found, strict=True):
+    found = find_facets(listed, facets)
+    for tag, numbers in found.items():
         if (numbers < 0).any():
             raise ValueError(
-                f"facet group {tag} lists the vertices {rows[np.argmin(numbers)].tolist()}, "
+                f"facet group {tag} lists the vertices {listed[tag][np.argmin(numbers)].tolist()}, "
                 "which are not a facet of any cell; number them as the cells' vertices are"
             )
-    return {tag: frozen(np.unique(numbers)) for tag, numbers in zip(listed, found, strict=True)}
+    return {tag: frozen(distinct(numbers)) for tag, numbers in found.items()}
 
 
-def find_rows(entities: Array, rows: Array) -> Array:
+def find_facets(listed: Mapping[int, Array], facets: Array) -> dict[int, Array]:
+    """Return the facet that each tag's rows of vertices are, or −1."""
+    ends = np.cumsum([len(rows) for rows in listed.values()], dtype=np.int64)
+    found = _find_rows(facets, np.concatenate(list(listed.values()))) if listed else ends
+    return dict(zip(listed, np.split(found, ends[:-1]), strict=False))
+
+
+def _find_rows(entities: Array, rows: Array) -> Array:
     """Return the entity that has each row's vertices in any order, or −1."""
     count = int(entities.max(initial=0)) + 1
     rows = np.sort(np.where((rows < 0) | (rows > count), count, rows), axis=1)
     used = np.zeros(count + 1, dtype=bool)
     used[rows] = True
-    near = np.flatnonzero(used[entities].all(axis=1))
+    near = np.flatnonzero(used[entities[:, 0]])
+    near = near[used[entities[near]].all(axis=1)]
     first, kinds = unique_rows(np.concatenate([entities[near], rows]))
     numbers = np.full(len(first), -1)
     numbers[kinds[: len(near)]] = near

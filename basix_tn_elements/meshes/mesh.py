@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from functools import cached_property
 from math import factorial
+from pathlib import Path
 
 import numpy as np
 import numpy.typing as npt
@@ -11,12 +12,12 @@ import numpy.typing as npt
 from basix_tn_elements.core.indexing import MAX_DIM
 from basix_tn_elements.core.simplex import barycentric_gradients, is_degenerate
 from basix_tn_elements.meshes import checks, groups
-from basix_tn_elements.meshes.files import read_arrays
 from basix_tn_elements.meshes.kuhn import cube_grid
 from basix_tn_elements.meshes.locate import CellLocator
 from basix_tn_elements.meshes.topology import Topology
-from basix_tn_elements.support.arrays import Array, as_indices, as_integer, chunks, frozen
+from basix_tn_elements.support.arrays import Array, as_indices, as_integer, chunks, distinct, frozen
 from basix_tn_elements.support.memory import require_memory
+from basix_tn_elements.support.notices import warn
 
 
 class Mesh:
@@ -100,17 +101,45 @@ class Mesh:
         return cls(nodes / n, cells)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Mesh":
-        """Read the cells of highest dimension from a Gmsh file, or any other that meshio knows.
+    def read(
+        cls, path: str | os.PathLike[str], *, straighten: bool = False, tags: str | None = None
+    ) -> "Mesh":
+        """Read a file's cells of the highest dimension, with its groups of cells and of facets.
 
-        Unused nodes are dropped, and so are coordinates that are zero throughout. A cell that is
-        listed once for each of its physical groups is kept once.
+        Unused nodes are dropped, and so is a constant z. A cell that is listed once for each of
+        its groups is kept once. What cannot be kept is an error or a warning.
+
+        Args:
+            path: In a format of Gmsh, VTK, Abaqus, MED, XDMF, Exodus, TetGen or Netgen, or another
+                that meshio knows; the suffix tells which.
+            straighten: Keep the vertices of curved cells, which are otherwise refused.
+            tags: The name of the array on cells that holds the tags, if a file has several.
         """
-        nodes, cells, tags, members = read_arrays(path)
+        from basix_tn_elements.meshes.files import read_contents
+        from basix_tn_elements.meshes.reduction import reduce
+
+        if not Path(path).is_file():
+            raise FileNotFoundError(f"there is no mesh file at {path}; check the path")
         try:
-            return cls(nodes, cells, tags, cell_groups=members)
+            contents = read_contents(Path(path), straighten)
+            given = reduce(contents, straighten, tags)
+            listed, names = given.pop("facet_groups"), given.pop("facet_names")
+            mesh = cls(**given)
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+            raise ValueError(f"{path}: {error}") from error.__cause__
+        found = groups.find_facets(listed, mesh.faces)
+        for tag, numbers in sorted(found.items()):
+            if (numbers >= 0).any():
+                mesh.facet_groups[tag] = frozen(distinct(numbers[numbers >= 0]))
+        if strays := {t: int((n < 0).sum()) for t, n in found.items() if (n < 0).any()}:
+            contents.notes.append(
+                f"{sum(strays.values())} elements of the facet groups {list(strays)} lie on no cell, "
+                "and stay unused; the file may be cut short, or saved without some of its volumes"
+            )
+        mesh.facet_names = {name: tag for name, tag in names.items() if tag in mesh.facet_groups}
+        for note in contents.notes:
+            warn(f"{path}: {note}")
+        return mesh
 
     def __repr__(self) -> str:
         return f"Mesh(dim={self.dim}, {len(self.nodes)} nodes, {len(self.cells)} cells)"

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from basix_tn_elements.core.indexing import subsimplices
-from basix_tn_elements.support.arrays import Array, frozen, unique_rows
+from basix_tn_elements.support.arrays import Array, frozen, unique_columns, unique_rows
 
 
 class Topology:
@@ -55,9 +55,13 @@ class Topology:
             if dim == self.dim:
                 entities, numbers = self.sorted_cells, np.arange(len(self.cells))
             else:
-                rows = np.take(self.sorted_cells, local, axis=1).reshape(-1, dim + 1)
-                first, numbers = unique_rows(rows)
-                entities = np.take(rows, first, axis=0)
+                count = int(self.cells.max(initial=0)) + 1
+                cells = self.sorted_cells.astype(np.int32 if count < 2**31 else np.int64)
+                columns = [np.take(cells, part, axis=1).ravel() for part in np.transpose(local)]
+                first, numbers = unique_columns(iter(columns), count)
+                entities = np.empty((len(first), dim + 1), dtype=np.int64)
+                for i, column in enumerate(columns):
+                    entities[:, i] = np.take(column, first)
             self._tables[dim] = frozen(entities), numbers.reshape(-1, len(local))
         return self._tables[dim]
 

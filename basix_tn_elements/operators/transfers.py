@@ -181,7 +181,7 @@ def assembled_transfer(local: Array, source: Dofs, target: Dofs) -> sparse.csr_a
     table, latest = target.table(), np.empty(target.size, dtype=np.int64)
     latest[table] = np.arange(table.size).reshape(table.shape)
     cells, rows = np.divmod(latest[:-BATCH], table.shape[1])
-    values, columns = local[cells if len(local) > 1 else 0, rows], source.table()[cells]
+    values, columns = local[0 if len(local) == 1 else cells, rows], source.table()[cells]
     kept = (np.abs(values) > 1e-14 * np.abs(values).max(axis=1, keepdims=True)) & (
         columns < size - BATCH
     )

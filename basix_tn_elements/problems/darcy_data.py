@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from basix_tn_elements.core.lagrange import LagrangeBasis
 from basix_tn_elements.meshes.mesh import Mesh
+from basix_tn_elements.meshes.summary import facet_measures
 from basix_tn_elements.operators.functionals import facet_flux, load_vector
 from basix_tn_elements.operators.reference import expansion
 from basix_tn_elements.operators.terms import mass_term
@@ -67,9 +68,7 @@ class DarcyData:
         self.open = boundary.take(~np.isin(mesh.cell2face[boundary], mesh.cell2face[closed]))
         self.push = -facet_flux(V, pressure, self.open, "pressure")
 
-        self.areas = np.empty(len(mesh.faces))
-        heights = 1 / np.linalg.norm(mesh.gradients, axis=2)
-        self.areas[mesh.cell2face] = mesh.dim * mesh.cell_volumes[:, None] / heights
+        self.areas = facet_measures(mesh)
         self.facet_mass = np.eye(1)
         if mesh.dim > 1:
             factor = expansion(LagrangeBasis(mesh.dim - 1, V.degree), False).left

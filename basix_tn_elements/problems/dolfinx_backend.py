@@ -1,4 +1,4 @@
-"""The paper's two examples through UFL, FFCx and MUMPS, on all MPI ranks."""
+"""The paper's two examples through UFL and PETSc, on all MPI ranks."""
 
 from typing import Any
 
@@ -6,20 +6,16 @@ import numpy as np
 
 from basix_tn_elements.elements.creation import element
 from basix_tn_elements.fenicsx import versions
+from basix_tn_elements.fenicsx.linear_problem import LinearProblem
+from basix_tn_elements.solvers.krylov import Options
 from basix_tn_elements.fenicsx.runtime import load
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.problems import examples
 
-_DIRECT = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_14": 200,  # room for the pivots that an indefinite matrix delays
-    "ksp_error_if_not_converged": True,
-}
 
-
-def run_dolfinx(problem: str, degree: int, n: int) -> tuple[int, dict[str, float]]:
+def run_dolfinx(
+    problem: str, degree: int, n: int, options: Options
+) -> tuple[int, dict[str, float]]:
     """Solve one example, and return the number of DoFs and the L2 errors."""
     fem, comm = load("dolfinx.fem"), load("mpi4py.MPI").COMM_WORLD
     versions.require_release()
@@ -40,9 +36,8 @@ def run_dolfinx(problem: str, degree: int, n: int) -> tuple[int, dict[str, float
         L = inner(vector(examples.maxwell_source(x, ufl)), v) * dx
         mesh.topology.create_connectivity(2, 3)
         walls = load("dolfinx.mesh").exterior_facet_indices(mesh.topology)
-        E = _solve(
-            a, L, [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 2, walls))]
-        )
+        bc = fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 2, walls))
+        E = _solve(a, L, [bc], options)
         errors = {
             "E": E - vector(examples.electric_field(x, ufl)),
             "curl_E": ufl.curl(E) - vector(examples.electric_curl(x, ufl)),
@@ -57,15 +52,17 @@ def run_dolfinx(problem: str, degree: int, n: int) -> tuple[int, dict[str, float
         a = (inner(u, v) - inner(p, ufl.div(v)) - inner(ufl.div(u), q)) * ufl.dx
         L = -inner(examples.pressure(x, ufl) * ufl.FacetNormal(mesh), v) * ds
         L -= inner(examples.poisson_source(x, ufl), q) * dx
-        u, p = ufl.split(_solve(a, L, []))
+        u, p = ufl.split(_solve(a, L, [], options))
         errors = {"u": u - vector(examples.velocity(x, ufl)), "p": p - examples.pressure(x, ufl)}
     squares = {name: fem.assemble_scalar(fem.form(inner(e, e) * dx)) for name, e in errors.items()}
     norms = {name: float(np.sqrt(comm.allreduce(local).real)) for name, local in squares.items()}
     return V.dofmap.index_map.size_global, norms
 
 
-def _solve(a: Any, L: Any, bcs: list[Any]) -> Any:
-    problem = load("dolfinx.fem.petsc").LinearProblem
-    return problem(
-        a, L, bcs=bcs, petsc_options=_DIRECT, **versions.problem_options("tn_study_")
-    ).solve()
+def _solve(a: Any, L: Any, bcs: list[Any], options: Options) -> Any:
+    # A Krylov method that is named gets multigrid at any size, and no direct solver behind it.
+    named = {"direct": {"ksp_type": "preonly"}, "iterative": {"ksp_type": "gmres"}, "auto": {}}
+    given = {"ksp_rtol": options.rtol, **named[options.solver]}
+    if options.solver == "iterative":
+        given["ksp_pc_side"] = "right"
+    return LinearProblem(a, L, bcs=bcs, petsc_options=given).solve()

@@ -85,4 +85,8 @@ def batches(mesh: Mesh, cells: Array, group: Group) -> Iterator[tuple[Array, Arr
     for part in chunks(len(group.members), len(group.weights), 2**15):
         members = group.members[part]
         vertices = np.moveaxis(mesh.nodes[mesh.cells[cells[members]]], 2, 0)
-        yield members, (vertices @ group.barycentric.T).reshape(mesh.dim, -1)
+        # From a vertex of the facet, so that a coordinate which all of it shares stays exact.
+        start = vertices[:, :, group.vertices[:1]]
+        points = (vertices - start) @ group.barycentric.T
+        points += start
+        yield members, points.reshape(mesh.dim, -1)

@@ -1,6 +1,7 @@
 """Fields as VTU files for ParaView."""
 
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from basix_tn_elements.spaces.records import SCALAR_FAMILIES
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.files import atomic_path
+
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def broken_grid(mesh: Mesh, degree: int) -> tuple[Array, Array]:
@@ -41,8 +44,9 @@ def write_vtu(path: str | os.PathLike[str], fields: Mapping[str, tuple[Space, An
 
     Args:
         path: The file, ending in ".vtu".
-        fields: A space and coefficients for each name, as in ``{"E": (V, u)}``. A complex field
-            is written as two, with "_real" and "_imag" after its name.
+        fields: A space and coefficients for each name, as in ``{"E": (V, u)}``. A name is any
+            text. A complex field is written as two, with "_real" and "_imag" after its name. The
+            cells' tags are written too, as "cell_tags".
     """
     import meshio
 
@@ -65,8 +69,12 @@ def write_vtu(path: str | os.PathLike[str], fields: Mapping[str, tuple[Space, An
         raise ValueError("VTU holds three dimensions at most; evaluate the field on a slice")
     data: dict[str, Array] = {}
     for name, (space, u) in fields.items():
-        if not name or set(name) & set('<>&"') or not name.isascii():
-            raise ValueError(f"the name {name!r} cannot go into XML; use letters and digits")
+        if not isinstance(name, str):
+            raise ValueError(f"a field's name must be a string, not {name!r}")
+        if not name or _NOT_IN_XML.search(name):
+            raise ValueError(
+                f"the name {name!r} is empty or holds a control character, which XML cannot"
+            )
         values = on_broken_grid(space, u, degree)
         values = values[:, 0] if space.family in SCALAR_FAMILIES else _in_3d(values)
         parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
@@ -78,11 +86,16 @@ def write_vtu(path: str | os.PathLike[str], fields: Mapping[str, tuple[Space, An
     grid = meshio.Mesh(
         _in_3d(points),
         [(("line", "triangle", "tetra")[mesh.dim - 1], cells)],
-        point_data=data,
+        # meshio writes a name as it is, in the locale's encoding.
+        point_data={_escaped(name): values for name, values in data.items()},
         cell_data={"cell_tags": [np.repeat(mesh.cell_tags, degree**mesh.dim)]},
     )
     with atomic_path(path) as scratch:
         meshio.vtu.write(scratch, grid)
+
+
+def _escaped(name: str) -> str:
+    return re.sub(r"""[^ -~]|[<>&"']""", lambda found: f"&#{ord(found[0])};", name)
 
 
 def _in_3d(vectors: Array) -> Array:

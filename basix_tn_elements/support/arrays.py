@@ -80,6 +80,12 @@ def as_points(points: Any, dim: int) -> Array:
     return array
 
 
+def distinct(values: Array) -> Array:
+    """Return the sorted distinct values; from NumPy 2.3, ``unique`` hashes, which is far slower."""
+    ordered = np.sort(values, axis=None)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])] if len(ordered) else ordered
+
+
 def unique_rows(rows: Array) -> tuple[Array, Array]:
     """Group equal rows of non-negative integers, many times faster than ``unique(axis=0)``.
 
@@ -87,17 +93,26 @@ def unique_rows(rows: Array) -> tuple[Array, Array]:
         The index of one row of each group, with the groups in lexicographic order, and the
         group of every row.
     """
-    base = int(rows.max(initial=0)) + 1
-    keys, bound = rows[:, 0].astype(np.int64), base
-    for column in rows.T[1:]:
+    return unique_columns(iter(rows.T), int(rows.max(initial=0)) + 1)
+
+
+def unique_columns(columns: Iterator[Array], base: int) -> tuple[Array, Array]:
+    """As `unique_rows`, for rows that come one column at a time, with entries below ``base``."""
+    keys, bound = next(columns).astype(np.int64).ravel(), base
+    for column in columns:
         if bound * base >= 2**63:
             keys, bound = np.unique(keys, return_inverse=True)[1], len(keys)
-        keys, bound = keys * base + column, bound * base
+        keys *= base
+        keys += column.ravel()
+        bound *= base
     order = np.argsort(keys)
-    opens = np.diff(keys[order], prepend=-1) != 0
-    groups = np.empty(len(keys), dtype=np.int64)
-    groups[order] = np.cumsum(opens) - 1
-    return order[opens], groups
+    ordered, opens = np.take(keys, order), np.ones(len(keys), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=opens[1:])
+    # The keys are spent, and fresh memory costs as much as a pass over it.
+    ordered[:] = opens
+    ordered[:1] = 0
+    keys[order] = np.cumsum(ordered, out=ordered)
+    return np.compress(opens, order), keys
 
 
 def sum_by_index(indices: Array, values: Array, size: int) -> Array:

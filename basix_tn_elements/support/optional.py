@@ -9,6 +9,8 @@ _DOLFINX = (
 )
 _MENDS = {
     "matplotlib": "run: pip install matplotlib",
+    "h5py": "run: pip install h5py",
+    "netCDF4": "run: pip install netCDF4",
     "dolfinx": _DOLFINX,
     "mpi4py": _DOLFINX,
     "petsc4py": _DOLFINX,
@@ -23,7 +25,7 @@ def require(module: str) -> ModuleType:
     except ModuleNotFoundError as error:
         if (error.name or "").partition(".")[0] != package:
             raise
-        needs = "Matplotlib" if package == "matplotlib" else "DOLFINx"
+        needs = "DOLFINx" if _MENDS[package] == _DOLFINX else "an optional package"
         raise ModuleNotFoundError(
             f"this needs {needs}, and {package} is not installed; {_MENDS[package]}", name=package
         ) from None

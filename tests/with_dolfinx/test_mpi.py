@@ -9,7 +9,9 @@ dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("name", ["adapter", "multigrid"])
+@pytest.mark.parametrize(
+    "name", ["adapter", "multigrid", "forms", "linear_problem", "periodic_petsc"]
+)
 def test_under_mpi(name, ranks):
     tests = str(Path(__file__).with_name(f"test_{name}.py"))
     output = dx.mpiexec(ranks, "-m", "pytest", "-qx", "--no-skips", "-p", "no:cacheprovider", tests)

@@ -1,0 +1,1 @@
+"""Our cell kernels behind UFL forms, inside DOLFINx's own ``Form``."""

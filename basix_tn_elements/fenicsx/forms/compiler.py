@@ -1,0 +1,109 @@
+"""Compiling a form with our kernels, or saying why FFCx keeps all of it."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+
+from basix_tn_elements.fenicsx import versions
+from basix_tn_elements.fenicsx.forms import library
+from basix_tn_elements.fenicsx.forms.analysis import Integral, analyse, is_worthwhile, remainder
+from basix_tn_elements.fenicsx.forms.blocks import blocks_of
+from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
+from basix_tn_elements.fenicsx.forms.plans import Compiled, Linked
+from basix_tn_elements.fenicsx.runtime import load, together
+
+TOO_SMALL = "FFCx is as fast for so few DoFs in a cell"
+OTHER_TERMS = "other elements or derivatives"
+_linked: dict[str, Linked] = {}
+
+
+def read(form: Any, options: dict[str, Any]) -> list[Integral]:
+    """Return a form's cell integrals, given FFCx's options, or raise `UnsupportedError`."""
+    if untested := versions.untested_for_forms():
+        raise UnsupportedError(f"{untested} is not tested")
+    dtype = np.dtype(options["scalar_type"])
+    if dtype not in (np.float64, np.complex128):
+        raise UnsupportedError("it is in single precision")
+    if options.get("part", "full") != "full" or options.get("language", "C") != "C":
+        raise UnsupportedError("FFCx is asked for a part of it, or for another language")
+    try:
+        return analyse(form, dtype.kind == "c")
+    except UnsupportedError:
+        raise
+    except (Exception, *versions.ufl_errors()) as error:  # if it is wrong, FFCx will say how
+        raise UnsupportedError(f"we could not read it ({type(error).__name__})") from error
+
+
+def compile_form(
+    comm: Any, form: Any, given: Any, jit_options: Any, ffcx_jit: Callable[..., Any]
+) -> Linked:
+    """Return what DOLFINx needs of a form, or raise `UnsupportedError` on all ranks."""
+    options, jit = load("ffcx").get_options(given), load("dolfinx.jit").get_options(jit_options)
+    if len(form.arguments()) != 2:
+        raise UnsupportedError("it is not bilinear")
+    rules = [np.asarray(v).tobytes() for i in form.integrals() for v in i.metadata().values()]
+    key = repr((form.signature(), sorted(options.items()), sorted(jit.items()), rules))
+    # A rank may know the form from another communicator, and must still join the others.
+    if all(comm.allgather(key in _linked)):
+        return _linked[key]
+    reason = None
+    try:
+        integrals = read(form, options)
+        if not any(is_worthwhile(slots) for integral in integrals for slots in integral.tensors):
+            raise UnsupportedError(
+                TOO_SMALL if any(i.tensors for i in integrals) else f"it has only {OTHER_TERMS}"
+            )
+    except UnsupportedError as error:
+        reason = str(error)
+    if reasons := list(filter(None, comm.allgather(reason))):
+        raise UnsupportedError(reasons[0])
+    try:
+        linked = _link(
+            comm,
+            form,
+            integrals,
+            options,
+            jit,
+            lambda rest: ffcx_jit(comm, rest, given, jit_options),
+        )
+    except (Exception, *versions.ufl_errors()) as error:
+        raise UnsupportedError(f"its parts did not compile ({type(error).__name__})") from error
+    return _linked.setdefault(key, linked)
+
+
+def _link(
+    comm: Any,
+    form: Any,
+    integrals: list[Integral],
+    options: dict[str, Any],
+    jit: dict[str, Any],
+    ffcx: Any,
+) -> Linked:
+    with together(comm):
+        blocks = [block for integral in integrals for block in blocks_of(integral)]
+        left = [integral for integral in form.integrals() if integral.integral_type() != "cell"]
+        for integral in integrals:
+            if (source := remainder(integral, form.arguments())) is not None:
+                left += [
+                    source.reconstruct(subdomain_id="everywhere" if i < 0 else i)
+                    for i in integral.ids
+                ]
+    # FFCx's cache knows a set of points by its printed form, which is rounded and cut short.
+    stamp = hashlib.sha256(b"".join(block.points.tobytes() for block in blocks)).hexdigest()
+
+    def compile_ours() -> Any:
+        path = library.build(jit["cache_dir"])
+        expressions = [(block.values, block.points) for block in blocks]
+        compile_all = load("ffcx.codegeneration.jit").compile_expressions
+        return path, *compile_all(expressions, options=options | {"tn_points": stamp}, **jit)[:2]
+
+    path, records, module = load("dolfinx.jit").mpi_jit_decorator(compile_ours)(comm)
+    rest = Compiled(other := ufl.Form(left), *ffcx(other)[:2]) if left else None
+    ours = [
+        (block, Compiled(block.values, r, module)) for block, r in zip(blocks, records, strict=True)
+    ]
+    with together(comm):
+        return Linked(form, ours, rest, np.dtype(options["scalar_type"]), path)

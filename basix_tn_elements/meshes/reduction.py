@@ -1,0 +1,222 @@
+"""From all that a file holds to the arguments of one `Mesh`."""
+
+import re
+from collections import defaultdict
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from basix_tn_elements.core.simplex import barycentric_gradients
+from basix_tn_elements.meshes.formats.contents import SIMPLICES, Block, Contents, checked
+from basix_tn_elements.support.arrays import Array, as_numbers, chunks, distinct, unique_rows
+
+# Arrays on elements that hold tags, in the order of preference, and those that never do.
+_TAGS = re.compile(
+    r"(gmsh:physical|cell_tags|facet_tags)|(cellentityids|name_to_read|\w+:(?:ref|tag|material))"
+    r"|(.*(?:material|region|subdomain|marker|physical|tag|boundar|block|objectid|zone).*)",
+    re.IGNORECASE,
+)
+_NO_TAGS = re.compile(
+    r"vtk(?!block).*|gmsh:geometrical|.*(global|original|pedigree).*id.*|.*(rank|partition|process).*",
+    re.IGNORECASE,
+)
+# How Gmsh names a physical group that has a tag alone, in Abaqus's format and in MED.
+_NUMBERED = re.compile(r"(?:Physical(?:Line|Surface|Volume)|G_\dD_)(\d{1,9})")
+_STRAIGHT = 1e-6
+
+
+def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, Any]:
+    """Keep the cells of the highest dimension and the tagged facets; add to the contents' notes."""
+    points = as_numbers(contents.points, "nodes", real=True)
+    dim = max((block.dim for block in contents.blocks if len(block.nodes)), default=0)
+    if dim == 0:
+        raise ValueError("the file has no cells; generate the mesh before you save it")
+    top, lower = (
+        {i: b for i, b in enumerate(contents.blocks) if b.dim == d and len(b.nodes)}
+        for d in (dim, dim - 1)
+    )
+    for block in top.values():
+        if block.shape != SIMPLICES[dim]:
+            count = sum(len(b.nodes) for b in top.values() if b.shape == block.shape)
+            raise ValueError(
+                f"the file has {count} {block.shape} cells; mesh with triangles or tetrahedra only"
+            )
+    if (
+        points.ndim != 2
+        or points.shape[1] < dim
+        or any(b.nodes.shape[1] <= dim for b in top.values())
+    ):
+        raise ValueError(f"its nodes or cells have too few columns for {dim}D")
+    used = np.zeros(len(points), dtype=bool)
+    for block in top.values():
+        used[checked(block.nodes, len(points))] = True
+    if not contents.counted and not used.all():
+        contents.notes.append(
+            f"{np.count_nonzero(~used)} of its {len(points)} nodes are unused, and this format "
+            "does not show if a file is cut short; check the number of cells"
+        )
+    listed = np.concatenate([block.nodes[:, : dim + 1] for block in top.values()]).astype(
+        np.int64, copy=False
+    )
+    vertices = used
+    if any(block.nodes.shape[1] > dim + 1 for block in top.values()):
+        vertices = np.bincount(listed.ravel(), minlength=len(points)) > 0
+    _check_flat(points[vertices], dim)
+    kept, numbers = _once_each(listed)
+    if not straighten:
+        _check_straight(points, list(top.values()), numbers, contents.points.dtype)
+    if tags is not None and tags not in contents.arrays:
+        raise ValueError(f"it has no array {tags!r} on its cells; it has {list(contents.arrays)}")
+    for blocks in (top, lower):
+        _take_tags(contents, blocks, tags)
+
+    renumbered = np.where(vertices, np.cumsum(vertices) - 1, -1)
+    starts = dict(zip(top, np.cumsum([0, *(len(b.nodes) for b in top.values())]), strict=False))
+    cells, facets, firsts = defaultdict(list), defaultdict(list), []
+    for key, block, rows in contents.members:
+        if block in top:
+            places = np.arange(starts[block], starts[block] + len(top[block].nodes))[rows]
+            cells[key].append(numbers[places])
+            firsts.append((key, places))
+        elif block in lower and lower[block].shape == SIMPLICES[dim - 1]:
+            facets[key].append(renumbered[checked(lower[block].nodes[rows][:, :dim], len(points))])
+    cell_tags, cell_groups, cell_names = _numbered(cells, contents, dim)
+    _, facet_groups, facet_names = _numbered(facets, contents, dim - 1)
+    # A cell's tag is the first of its first listing that has one.
+    listings, first = (
+        np.zeros(len(listed), dtype=np.int64),
+        np.zeros(len(numbers[kept]), dtype=np.int64),
+    )
+    for key, places in reversed(firsts):
+        listings[places] = cell_tags[key]
+    tagged = np.flatnonzero(listings)[::-1]
+    first[numbers[tagged]] = listings[tagged]
+    return {
+        "nodes": points[vertices, :dim],
+        "cells": listed[kept] if vertices.all() else renumbered[listed[kept]],
+        "cell_tags": first,
+        "cell_groups": {tag: held for tag, held in cell_groups.items() if tag},
+        "cell_names": {name: tag for name, tag in cell_names.items() if tag},
+        "facet_groups": facet_groups,
+        "facet_names": facet_names,
+    }
+
+
+def _once_each(listed: Array) -> tuple[Any, Array]:
+    """Return the first listing of each cell, and the cell of each listing."""
+    marks = np.random.default_rng(0).integers(2**62, size=listed.max() + 1)
+    if len(distinct(sum(marks[column] for column in listed.T))) == len(listed):
+        return slice(None), np.arange(len(listed))
+    same = unique_rows(np.sort(listed, axis=1))[1]
+    first = np.unique(same, return_index=True)[1]
+    kept = np.sort(first)
+    return kept, np.searchsorted(kept, first)[same]
+
+
+def _take_tags(contents: Contents, blocks: dict[int, Block], wanted: str | None) -> None:
+    """Find the array that holds the tags of some blocks, if their groups are not known."""
+    found = {}
+    for name, arrays in contents.arrays.items():
+        values = {
+            i: v.ravel()
+            for i, v in arrays.items()
+            if i in blocks and v.size == len(blocks[i].nodes)
+        }
+        every = np.concatenate([np.empty(0, dtype=bool), *values.values()])
+        with np.errstate(all="ignore"):
+            is_whole = every.dtype.kind in "biuf" and bool((every == every.astype(np.int64)).all())
+        known = _TAGS.fullmatch(name)
+        if name == wanted and not is_whole:
+            raise ValueError(f"its array {name!r} does not hold whole numbers, as tags must")
+        if values and is_whole and (name == wanted or not _NO_TAGS.fullmatch(name)):
+            counts_cells = not known and len(every) > 2 and len(distinct(every)) == len(every)
+            if name == wanted or ((known or every.dtype.kind != "f") and not counts_cells):
+                found[name] = 0 if name == wanted else (known and known.lastindex) or 4, values
+    if not found:
+        return
+    name = min(found, key=lambda name: found[name][0])
+    if (len(found) > 1 and found[name][0] > 1) or (
+        len(found) > 1 and found[name][0] == 1 and name != "gmsh:physical"
+    ):
+        contents.notes.append(
+            f"its tags are taken from {name!r}, of {list(found)}; choose with tags="
+        )
+    for block, values in found[name][1].items():
+        values = values.astype(np.int64)
+        # Gmsh marks an element in no group with −1. A list of tagged facets may well use 0.
+        own_list = block > 0 and list(contents.arrays[name]) == [block]
+        contents.tag(block, values.clip(0) if name == "CellEntityIds" else values, zero=own_list)
+
+
+def _numbered(
+    groups: dict[Any, list[Array]], contents: Contents, dim: int
+) -> tuple[dict[Any, int], dict[int, Array], dict[str, int]]:
+    """Give each name a tag. Return the tag of each key, each tag's members, and each name's tag."""
+    tags = {key: key for key in groups if not isinstance(key, str)}
+    names = defaultdict(list)
+    for tag in tags:
+        if name := contents.names.get((dim, tag)):
+            names[name].append(tag)
+    for key in (key for key in groups if isinstance(key, str)):
+        if (number := _NUMBERED.fullmatch(key)) and int(number[1]) not in tags.values():
+            tags[key] = int(number[1])
+    free = max([0, *tags.values()])
+    for key in (key for key in groups if key not in tags):
+        tags[key] = free = free + 1
+    members = {tags[key]: np.concatenate(parts) for key, parts in groups.items()}
+    named = {key: tag for key, tag in tags.items() if isinstance(key, str)}
+    for name, shared in names.items():
+        # Several groups of one name, as Netgen has them, also make one group together.
+        named[name] = shared[0] if len(shared) == 1 else (free := free + 1)
+        members[named[name]] = np.concatenate([members[tag] for tag in shared])
+    return tags, members, named
+
+
+def _check_flat(nodes: Array, dim: int) -> None:
+    with np.errstate(all="ignore"):
+        spans = np.ptp(nodes, axis=0)
+        blur = 1e-12 * spans.max() + 4e-16 * np.abs(nodes[:, dim:]).max(initial=0)
+    if (spans[dim:] > blur).any():
+        axis = dim + int(np.argmax(spans[dim:]))
+        raise ValueError(
+            f"the cells form a {'surface' if dim == 2 else 'curve'} in {nodes.shape[1]}D: "
+            f"{'xyz'[min(axis, 2)]} runs from {nodes[:, axis].min():g} to {nodes[:, axis].max():g}. Put "
+            "a flat mesh at a constant z; give a solid a physical volume, so that Gmsh saves it; for "
+            "a true surface use tn.element in DOLFINx"
+        )
+
+
+def _check_straight(points: Array, blocks: list[Block], numbers: Array, dtype: np.dtype) -> None:
+    """A cell is straight if each facet's plane holds that facet's nodes, in whatever order."""
+    dim, curved, start = blocks[0].dim, np.zeros(len(numbers), dtype=bool), 0
+    noise = 8 * (np.finfo(dtype).eps if dtype.kind == "f" else 0) * np.abs(points).max()
+    for _, nodes in blocks:
+        for part in chunks(len(nodes) if nodes.shape[1] > dim + 1 else 0, nodes.shape[1]):
+            x, rest = np.split(points[nodes[part]], [dim], axis=2)
+            lifted = np.ptp(rest, axis=1).sum(axis=1) > _STRAIGHT * np.ptp(x, axis=1).max(axis=1)
+            slopes = barycentric_gradients(np.moveaxis(x[:, : dim + 1], 0, -1))[0]
+            with np.errstate(all="ignore"):
+                coordinates = np.einsum("ixc,cnx->cin", slopes, x - x[:, :1])
+                coordinates[:, 0] += 1
+                blur = _STRAIGHT + noise * np.abs(slopes).sum(axis=1).T[:, :, None]
+                off = (np.abs(coordinates) > blur).sum(axis=2).max(axis=1)
+            curved[numbers[start:][part]] |= lifted | (
+                off > nodes.shape[1] - _on_a_facet(dim, nodes.shape[1])
+            )
+        start += len(nodes)
+    if curved.any():
+        size = max(nodes.shape[1] for _, nodes in blocks)
+        raise ValueError(
+            f"{curved.sum()} of its {numbers.max() + 1} cells are curved ({size}-node {SIMPLICES[dim]} "
+            "cells); Mesh.read(path, straighten=True) keeps their vertices alone. To keep the "
+            "curves, use tn.element in DOLFINx"
+        )
+
+
+def _on_a_facet(dim: int, size: int) -> int:
+    """Count a facet's nodes, in a complete element or in one with nodes on its edges alone."""
+    for order in range(1, 30):
+        if comb(order + dim, dim) == size:
+            return comb(order + dim - 1, dim - 1)
+    return dim + comb(dim, 2) * ((size - dim - 1) // comb(dim + 1, 2))
