@@ -2,6 +2,7 @@
 
 import re
 import time
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,12 @@ class Case:
         self.nodes = nodes[order]
         self.cells = rng.permuted(np.argsort(order)[rng.permutation(cube.cells)], axis=1)
         self.mass, self.stiffness = rng.uniform(1, 2, (2, len(self.cells)))
+
+    @cached_property
+    def boundary(self):
+        """The vertices of the boundary's facets."""
+        mesh = tn.Mesh(self.nodes, self.cells)
+        return mesh.faces[np.bincount(mesh.cell2face.ravel()) == 1]
 
     def field(self, x):
         """A polynomial of full degree, for arrays and for each library's symbolic coordinates."""

@@ -5,6 +5,32 @@ from common import CELLS
 
 import basix_tn_elements as tn
 
+OPTIMISED = {"cffi_extra_compile_args": ["-O3", "-march=native"], "timeout": 600}
+
+
+def ngsolve_mesh(case):
+    import netgen.meshing
+    import ngsolve
+
+    raw = netgen.meshing.Mesh(dim=case.dim)
+    raw.AddPoints(np.pad(case.nodes, [(0, 0), (0, 3 - case.dim)]))
+    for dim, elements in ((case.dim, case.cells), (case.dim - 1, case.boundary)):
+        region = raw.AddRegion(f"part{dim}", dim=dim)
+        raw.AddElements(dim=dim, index=region, data=elements.astype(np.int32), base=0)
+    return ngsolve.Mesh(raw)
+
+
+def dolfinx_mesh(case):
+    from mpi4py import MPI
+
+    import basix.ufl
+    import dolfinx
+    import ufl
+
+    share = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
+    geometry = ufl.Mesh(basix.ufl.element("P", CELLS[case.dim], 1, shape=(case.dim,)))
+    return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, case.cells[share], geometry, case.nodes[share])
+
 
 class Ours:
     def __init__(self, case):
@@ -40,15 +66,9 @@ class NGSolve:
     """Its mesh is built outside the clock; ours is inside."""
 
     def __init__(self, case):
-        import netgen.meshing
         import ngsolve
 
-        self.case, self.ng = case, ngsolve
-        raw = netgen.meshing.Mesh(dim=case.dim)
-        raw.AddPoints(np.pad(case.nodes, [(0, 0), (0, 3 - case.dim)]))
-        region = raw.AddRegion("cube", dim=case.dim)
-        raw.AddElements(dim=case.dim, index=region, data=case.cells.astype(np.int32), base=0)
-        self.mesh = ngsolve.Mesh(raw)
+        self.case, self.ng, self.mesh = case, ngsolve, ngsolve_mesh(case)
         self.coefficients = [ngsolve.GridFunction(ngsolve.L2(self.mesh, order=0)) for _ in range(2)]
         for function, values in zip(self.coefficients, (case.mass, case.stiffness), strict=True):
             function.vec.FV().NumPy()[:] = values
@@ -86,20 +106,14 @@ class NGSolve:
 
 
 class Dolfinx:
-    """Basix's built-in element, with FFCx's kernels at -O3 for this processor."""
+    """Basix's built-in element, with a rule for each term, and FFCx's kernels tuned."""
 
     def __init__(self, case):
-        from mpi4py import MPI
-
-        import basix.ufl
+        self.mesh = dolfinx_mesh(case)
         import dolfinx
         import ufl
 
         self.case, self.fem, self.ufl = case, dolfinx.fem, ufl
-        comm, cell = MPI.COMM_WORLD, CELLS[case.dim]
-        share = slice(None if comm.rank == 0 else 0)
-        geometry = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(case.dim,)))
-        self.mesh = dolfinx.mesh.create_mesh(comm, case.cells[share], geometry, case.nodes[share])
         self.V = self.fem.functionspace(self.mesh, (case.family, case.degree))
         Q = self.fem.functionspace(self.mesh, ("DG", 0))
         self.coefficients = [self.fem.Function(Q) for _ in range(2)]
@@ -110,13 +124,12 @@ class Dolfinx:
         self.forms = {"refill": self._compile(ufl.TrialFunction(self.V), *self.coefficients)}
         self.A = None
 
-    def _compile(self, u, mass, stiffness):
-        ufl = self.ufl
+    def _compile(self, u, mass, stiffness, extra=0):
+        ufl, degree = self.ufl, 2 * self.case.degree + extra
         v, D = ufl.TestFunction(self.V), ufl.curl if self.case.family == "N2E" else ufl.div
-        form = (stiffness * ufl.inner(D(u), D(v)) + mass * ufl.inner(u, v)) * ufl.dx
-        return self.fem.form(
-            form, jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]}
-        )
+        form = stiffness * ufl.inner(D(u), D(v)) * ufl.dx(degree=degree - 2)
+        form += mass * ufl.inner(u, v) * ufl.dx(degree=degree)
+        return self.fem.form(form, jit_options=OPTIMISED)
 
     def _assemble(self, name):
         if self.A is None:
@@ -131,7 +144,7 @@ class Dolfinx:
         if "varying" not in self.forms:
             x, u = self.ufl.SpatialCoordinate(self.mesh), self.ufl.TrialFunction(self.V)
             self.forms["varying"] = self._compile(
-                u, self.case.varying_mass(x), self.case.varying_stiffness(x)
+                u, self.case.varying_mass(x), self.case.varying_stiffness(x), extra=2
             )
         self._assemble("varying")
 

@@ -2,9 +2,9 @@
 
 import json
 import os
+from argparse import Namespace
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
-from argparse import Namespace
 from itertools import product
 from pathlib import Path
 from typing import Any

@@ -7,12 +7,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from basix_tn_elements.fenicsx.linear_problem import LinearProblem
+    from basix_tn_elements.fenicsx.adapter import space
     from basix_tn_elements.fenicsx.explanation import explain
     from basix_tn_elements.fenicsx.forms.hook import accelerate, form
-    from basix_tn_elements.fenicsx.periodic import periodic_constraint
-    from basix_tn_elements.fenicsx.adapter import space
+    from basix_tn_elements.fenicsx.linear_problem import LinearProblem
     from basix_tn_elements.fenicsx.matrices import assemble_matrix
+    from basix_tn_elements.fenicsx.periodic import periodic_constraint
     from basix_tn_elements.fenicsx.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.fenicsx.shells import operator, preconditioner
 
@@ -34,13 +34,13 @@ _MODULES = {
 __all__ = [
     "LinearProblem",
     "accelerate",
+    "assemble_matrix",
     "explain",
     "form",
-    "periodic_constraint",
-    "assemble_matrix",
     "lumped_mass",
     "mass_preconditioner",
     "operator",
+    "periodic_constraint",
     "preconditioner",
     "space",
 ]

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 
-from basix_tn_elements.core.lagrange import MAX_DEGREE
 from basix_tn_elements.elements.arguments import cell_name
 from basix_tn_elements.elements.definition import basix_entities
 from basix_tn_elements.elements.piola import PiolaElement, piola_element
@@ -79,7 +78,8 @@ class DolfinxBridge:
                 V.dofmap.list[:, np.array(element.entity_dofs[d], dtype=int)]
             ].all(axis=2)
         cells = sort_cells(mesh, family, held, (orders[classes], entities, ranks))
-        self.dofs = Dofs(cells, piola_element(family, dim, degree))
+        lowest = element.embedded_subdegree == 0
+        self.dofs = Dofs(cells, piola_element(family, dim, 0 if lowest else degree))
         table, self.size = V.dofmap.list[cells.cells], len(fixed) + BATCH
         nothing = len(fixed) + np.arange(len(table), dtype=np.int32)[:, None] % BATCH
         self.table = np.where(fixed[table], nothing, table)
@@ -95,14 +95,14 @@ class DolfinxBridge:
     @cached_property
     def outward(self) -> CellTransfer:
         """The space's interpolant of the solvers' fields."""
-        inner = self.dofs.table()
+        inner = self.dofs.table
         parts = [(_compiled(key, True), self.table[at], inner[at]) for key, at in self.classes]
         return CellTransfer((self.size, self.dofs.size), parts)
 
     @cached_property
     def inward(self) -> CellTransfer:
         """The embedding of the space in the solvers' one."""
-        inner = self.dofs.table()
+        inner = self.dofs.table
         parts = [(_compiled(key, False), inner[at], self.table[at]) for key, at in self.classes]
         return CellTransfer((self.dofs.size, self.size), parts)
 

@@ -118,7 +118,7 @@ class LinearProblem:
 
         try:
             strategy = Strategy(self._tn_structure, getattr(self, "bcs", ()) or ())
-            self._tn_shell.function = strategy.build()
+            self._tn_shell.function = strategy.build(self._tn_product)
         except (UnsupportedError, np.linalg.LinAlgError):
             self._tn_factorise()
             return False
@@ -137,6 +137,18 @@ class LinearProblem:
                 )
                 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         return True
+
+    def _tn_product(self, values: Array) -> Array:
+        problem: Any = self
+        x, y = problem.b.duplicate(), problem.b.duplicate()
+        with x.getBuffer() as entries:
+            entries[:] = values
+        problem.A.mult(x, y)
+        with y.getBuffer(readonly=True) as entries:
+            result = np.array(entries)
+        x.destroy()
+        y.destroy()
+        return result
 
     def _tn_factorise(self) -> None:
         ksp, pc, PETSc = self.solver, self.solver.getPC(), load("petsc4py.PETSc")

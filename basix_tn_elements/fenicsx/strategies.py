@@ -60,8 +60,8 @@ class Strategy:
             self.method, self.description = "gmres", "GMRES with multigrid"
         self._problem = problem
 
-    def build(self) -> Callable[[Array], Array]:
-        """Return the preconditioner on owned entries."""
+    def build(self, product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """Return the preconditioner on owned entries, given the product with the matrix."""
         cycle = Cycle(self._link, self._problem, self._fixed)
         if len(self._structure.spaces) == 1:
             return cycle.precondition
@@ -75,11 +75,10 @@ class Strategy:
         scales = (scale if scale.imag else scale.real) / volumes
 
         def precondition(x: Array) -> Array:
-            y = np.empty_like(x)
-            y[velocity], y[pressure] = (
-                cycle.precondition(x[velocity]),
-                x[pressure] @ inverse * scales,
-            )
+            # One half of the 2 augments the system, and the other is its triangular block.
+            y = np.zeros_like(x)
+            y[pressure] = x[pressure] @ inverse * scales
+            y[velocity] = cycle.precondition((x - 2 * product(y))[velocity])
             return y
 
         return precondition

@@ -13,9 +13,10 @@ from basix_tn_elements.fenicsx.forms.expansion import Atom, UnsupportedError
 from basix_tn_elements.fenicsx.recognition import piola_family, why_no_multigrid
 from basix_tn_elements.fenicsx.runtime import load
 
-# By dimension, the unknowns from which multigrid beats MUMPS, alone and in a mixed problem.
-SIZES = {2: 400_000, 3: 10_000}
-MIXED_SIZES = {2: np.inf, 3: 60_000}
+# By dimension, the unknowns from which multigrid beats MUMPS, with its second of start-up: in
+# H(curl), and in H(div), where fewer DoFs couple the cells.
+SIZES = {2: 500_000, 3: 25_000}
+DIV_SIZES = {2: 2_000_000, 3: 90_000}
 _OTHER = "the form has terms other than a mass and a curl-curl or div-div"
 
 
@@ -50,10 +51,9 @@ def structure_of(a: Any, any_size: bool = False) -> Structure:
     ]
     if not forms or any(len(form.arguments()) != 2 for form in forms):
         raise UnsupportedError("the form is not bilinear")
-    spaces = list(dict.fromkeys(form.arguments()[0].ufl_function_space() for form in forms))
-    if {form.arguments()[1].ufl_function_space() for form in forms} != set(spaces) or len(
-        spaces
-    ) != len(rows):
+    tests, trials = ([form.arguments()[i].ufl_function_space() for form in forms] for i in (0, 1))
+    spaces = [V for i, V in enumerate(tests) if V not in tests[:i]]
+    if any(V not in spaces for V in trials) or len(spaces) != len(rows):
         raise UnsupportedError("the test and trial spaces differ")
     leaves = spaces
     if len(spaces) == 1 and spaces[0].ufl_element().is_mixed:
@@ -65,10 +65,11 @@ def structure_of(a: Any, any_size: bool = False) -> Structure:
     if len(leaves) > 1 and not _is_darcy_pair(leaves):
         raise UnsupportedError("a mixed problem needs BDM or RT, and DG of one degree less")
     size = sum(V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in spaces)
-    if (
-        not any_size
-        and size < (SIZES if len(leaves) == 1 else MIXED_SIZES)[leaves[0].mesh.topology.dim]
-    ):
+    element = leaves[0].ufl_element()
+    least = (SIZES if piola_family(element) == "N2E" else DIV_SIZES)[leaves[0].mesh.topology.dim]
+    if element.embedded_subdegree < element.embedded_superdegree:
+        least *= 1 if piola_family(element) == "N2E" else 5  # RT costs us as much as BDM does
+    if size < least and not any_size:
         raise UnsupportedError(f"it is the faster for these {size} unknowns")
     if any(integral.integral_type() != "cell" for form in forms for integral in form.integrals()):
         raise UnsupportedError("the form has terms on facets")

@@ -1,7 +1,5 @@
 """A mesh in a few lines, for people."""
 
-from math import factorial
-
 import numpy as np
 
 from basix_tn_elements.meshes.mesh import Mesh

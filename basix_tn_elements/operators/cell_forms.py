@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.core.differential import operator_tensor
-from basix_tn_elements.elements.piola import DERIVATIVES, PiolaElement
+from basix_tn_elements.elements.piola import DERIVATIVES, PiolaElement, local_map
 from basix_tn_elements.operators import programs
 from basix_tn_elements.operators.densities import Density, Samples
 from basix_tn_elements.operators.reference import expansion
@@ -174,22 +174,24 @@ class CellForm:
                     matrices = flat.T @ weighted.reshape(len(maps), *flat.shape)
                     yield samples.cells[chosen], matrices[:, rows, columns]
 
-    def cell_matrices(self) -> Array:
-        """Return all cell matrices, (ncells, nlocal, nlocal)."""
-        size = len(self.dofs.element.values)
-        matrices = np.zeros((len(self.dofs.cells.cells), size * size))
-        for cells, entries in self.cell_entries(*np.divmod(np.arange(size * size), size)):
-            matrices[cells] += entries
-        return matrices.reshape(-1, size, size)
-
-    def matrix(self) -> sparse.csr_array:
-        """Assemble this rank's part."""
-        return summed(self.cell_matrices(), self.dofs.table(), self.dofs.size)
+    def matrix(self, dofs: Dofs | None = None) -> sparse.csr_array:
+        """Assemble this rank's part, on the form's own DoFs or on those of its potentials."""
+        change = None if dofs is None else local_map(dofs.element, self.dofs.element)
+        table, size = (dofs or self.dofs).table, (dofs or self.dofs).size
+        rows, columns = np.divmod(np.arange(table.shape[1] ** 2), table.shape[1])
+        entries = np.zeros((len(table), len(rows)))
+        for cells, part in self.cell_entries(rows, columns, change):
+            entries[cells] += part
+        places = (np.take(table, local, axis=1).ravel() for local in (rows, columns))
+        matrix = sparse.coo_array((entries.ravel(), tuple(places)), (size, size)).tocsr()
+        matrix.resize(size - BATCH, size - BATCH)  # the closing zeros get no entries
+        matrix.resize(size, size)
+        return matrix
 
     @cached_property
     def _table(self) -> Array:
         ends = self.dofs.size - BATCH + np.arange(BATCH, dtype=np.int32)
-        return programs.in_batches(self.dofs.table(), ends)
+        return programs.in_batches(self.dofs.table, ends)
 
     @cached_property
     def _weights(self) -> Array:
@@ -198,16 +200,8 @@ class CellForm:
     @cached_property
     def _sampled(self) -> list[tuple[CellTerm, Samples, Array, Array]]:
         pairs = [(term, part) for term in self.terms for part in term.density.samples]
-        table, element = self.dofs.table() if pairs else np.empty(0), self.dofs.element
+        table, element = self.dofs.table if pairs else np.empty(0), self.dofs.element
         return [
             (term, part, _at_points(element, term.derivative, part.points), table[part.cells])
             for term, part in pairs
         ]
-
-
-def summed(matrices: Array, table: Array, size: int) -> sparse.csr_array:
-    """Add up cell matrices, and leave the rows and columns of the closing zeros empty."""
-    rows, columns = np.broadcast_arrays(table[:, :, None], table[:, None])
-    free = table < size - BATCH
-    kept = free[:, :, None] & free[:, None]
-    return sparse.coo_array((matrices[kept], (rows[kept], columns[kept])), (size, size)).tocsr()

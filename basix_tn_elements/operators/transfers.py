@@ -166,7 +166,7 @@ def _apply(
 
 def between(source: Dofs, target: Dofs) -> CellTransfer:
     """Return the embedding of a smaller space, or the gradient or curl of a potential."""
-    part = _compiled(source.element, target.element), target.table(), source.table()
+    part = _compiled(source.element, target.element), target.table, source.table
     return CellTransfer((target.size, source.size), [part])
 
 
@@ -178,10 +178,10 @@ def _compiled(source: PiolaElement, target: PiolaElement) -> LocalMatrix:
 def assembled_transfer(local: Array, source: Dofs, target: Dofs) -> sparse.csr_array:
     """Assemble an evaluation from its cell matrices, (ncells or 1, ntarget, nsource)."""
     size = source.size
-    table, latest = target.table(), np.empty(target.size, dtype=np.int64)
+    table, latest = target.table, np.empty(target.size, dtype=np.int64)
     latest[table] = np.arange(table.size).reshape(table.shape)
     cells, rows = np.divmod(latest[:-BATCH], table.shape[1])
-    values, columns = local[0 if len(local) == 1 else cells, rows], source.table()[cells]
+    values, columns = local[0 if len(local) == 1 else cells, rows], source.table[cells]
     kept = (np.abs(values) > 1e-14 * np.abs(values).max(axis=1, keepdims=True)) & (
         columns < size - BATCH
     )

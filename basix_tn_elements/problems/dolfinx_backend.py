@@ -7,10 +7,10 @@ import numpy as np
 from basix_tn_elements.elements.creation import element
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.linear_problem import LinearProblem
-from basix_tn_elements.solvers.krylov import Options
 from basix_tn_elements.fenicsx.runtime import load
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.problems import examples
+from basix_tn_elements.solvers.krylov import Options
 
 
 def run_dolfinx(

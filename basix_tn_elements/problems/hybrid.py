@@ -67,9 +67,11 @@ class Hybrid:
         self.rhs = sum_by_index(dofs, values[at >= 0], len(self.facets) * count)
         self.rhs[numbers[data.fixed // count] * count + data.fixed % count] -= data.values
 
-        # A sealed piece's equations add up to zero, so tying one multiplier to zero loses none.
+        # A sealed piece's equations add up to zero, so tying one facet's pressure loses none.
         diagonal = np.diagonal(places, axis1=1, axis2=2)[:, 0]
-        blocks[diagonal[data.pins(np.abs(blocks[diagonal, 0, 0]))], 0, 0] *= 2
+        sizes, constant = np.abs(blocks[diagonal]).max(axis=(1, 2)), data.facet_mass.sum(axis=1)
+        pins, tie = data.pins(sizes), np.outer(constant, constant) / (constant @ constant)
+        blocks[diagonal[pins]] += sizes[pins, None, None] * tie
         indptr = np.searchsorted(rows, np.arange(len(self.facets) + 1))
         arrays = blocks[:-1], columns.astype(np.int32), indptr.astype(np.int32)
         self.matrix = sparse.bsr_array(arrays, (len(self.rhs),) * 2)

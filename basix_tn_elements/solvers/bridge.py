@@ -82,12 +82,20 @@ def bridge(V: Space, fixed: Array) -> Bridge:
     at_point = np.argsort(element.slots[:, 0], kind="stable").reshape(-1, dim)
     duals = element.values.sum(axis=2)[at_point]
     points = sorted_points(mesh, V.degree)[classes[homes], local % V.basis.size]
-    places, maps, table = np.argsort(cells.cells)[homes], cells.piola(V.family), dofs.table()
+    places, maps, table = (
+        np.argsort(cells.cells)[homes],
+        np.ascontiguousarray(cells.piola(V.family)),
+        dofs.table,
+    )
     values = np.empty((len(free), dim))
     for part in chunks(len(free), dim * dim):
-        pulled = np.einsum("ix,ixr->ir", V.dof2vector[free[part]], maps[places[part]])
-        values[part] = np.einsum("ir,iqr->iq", pulled, duals[points[part]])
-    columns = table[places[:, None], at_point[points]]
+        pulled = np.einsum(
+            "ix,ixr->ir",
+            np.take(V.dof2vector, free[part], axis=0),
+            np.take(maps, places[part], axis=0),
+        )
+        values[part] = np.einsum("ir,iqr->iq", pulled, np.take(duals, points[part], axis=0))
+    columns = np.take(table, table.shape[1] * places[:, None] + np.take(at_point, points, axis=0))
     values[columns >= dofs.size - BATCH] = 0
     indptr = (dim * np.append(0, np.cumsum(is_free))).astype(
         np.int32 if V.ndofs < 2**29 else np.int64

@@ -100,7 +100,9 @@ class Hierarchy:
             blocks = BlockInverse(inner, entity_blocks(form, inner), _POTENTIAL_SHIFT)
             parts.append((blocks, between(inner, dofs), self._phases(problem.mass, inner)))
         relax = smoother(operator if self._definite else form, parts)
-        lower = max(degree // 2, self._direct_degree)
+        # Under N2E of degree 2, the level of degree 1 pays only on a hard problem.
+        skip = str(element) == "N2E 2" and len(self._rows) == 1 and self._effort < 1.1
+        lower = max(0 if skip and self._definite else degree // 2, self._direct_degree)
         coarse = Dofs(dofs.cells, piola_element(element.family, element.basis.dim, lower))
         return Level(operator, relax, steps, through(between(coarse, dofs), self._level(coarse)))
 
@@ -126,7 +128,7 @@ class Hierarchy:
         if outermost and (potential := potentials(element)) is not None:
             inner = Dofs(cells, potential)
             lift = assembled_transfer(local_map(potential, element)[None], inner, dofs)
-            laplacian = (lift.T @ replace(self.twin, stiffness=None).matrix(dofs) @ lift).tocsr()
+            laplacian = replace(self.twin, stiffness=None).forms(dofs)[0].matrix(inner)
             turns, solve = (
                 self._phases(self._problem.mass, inner),
                 self._auxiliary(inner, laplacian, False),

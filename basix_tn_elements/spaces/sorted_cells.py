@@ -63,11 +63,16 @@ class SortedCells:
     def piola(self, family: str, derivative: bool = False) -> Array:
         """Return the maps from reference values of a field or its derivative to physical ones."""
         if family == ("Lagrange" if derivative else "N2E"):
-            return self.mesh.gradients[self.cells[:, None], self.orders[:, 1:]].swapaxes(1, 2)
+            return self._covariant
         inverses = 1 / self.determinants[:, None, None]
         if derivative and (family, self.mesh.dim) != ("N2E", 3):
             return inverses
         return (self.vertices[:, 1:] - self.vertices[:, :1]).swapaxes(1, 2) * inverses
+
+    @cached_property
+    def _covariant(self) -> Array:
+        rows = (self.mesh.dim + 1) * self.cells[:, None] + self.orders[:, 1:]
+        return np.take(self.mesh.gradients.reshape(-1, self.mesh.dim), rows, axis=0).swapaxes(1, 2)
 
     @cached_property
     def free(self) -> list[Array]:
@@ -110,8 +115,9 @@ class Dofs:
         self.starts = np.cumsum([0, *sizes]).tolist()
         self.size = self.starts[-1] + BATCH
 
+    @cached_property
     def table(self) -> Array:
-        """Return each cell's DoFs, (ncells, nlocal); those left out point at the closing zeros."""
+        """Each cell's DoFs, (ncells, nlocal); those left out point at the closing zeros."""
         ncells = len(self.cells.cells)
         nothing = (self.starts[-1] + np.arange(ncells, dtype=np.int32) % BATCH)[:, None, None]
         parts = []

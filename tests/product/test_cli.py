@@ -2,11 +2,15 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import basix
 import pytest
+import reference_errors
 
+import basix_tn_elements as tn
 from basix_tn_elements.cli import commands, main
+from basix_tn_elements.meshes.summary import describe
 
 
 def command(*arguments, **options):
@@ -93,6 +97,8 @@ def test_run(tmp_path):
         ("export BDM triangle 1 -o .", "is a folder"),
         ("verify --cell square", "unsupported cell"),
         ("run missing.py", "no script"),
+        ("run -m missing.part", "no module named missing"),
+        ("mesh missing.msh", "no mesh file"),
         ("convergence heat", "invalid choice"),
         ("convergence maxwell --n 0", "n must be"),
         ("convergence maxwell --degree 0", "degree"),
@@ -118,3 +124,58 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, missing, line, mend
         [sys.executable, "-c", code, *line.split()], capture_output=True, text=True, cwd=tmp_path
     )
     assert done.returncode == 2 and mend in done.stderr
+
+
+SPAWNING = """
+import multiprocessing, sys
+import basix.ufl
+ELEMENT = basix.ufl.element("N2curl", "triangle", 1)
+KEPT = basix.ufl.element("N1curl", "triangle", 1), basix.ufl.element("Lagrange", "triangle", 1)
+def swapped(_):
+    return ELEMENT.is_custom_element
+if __name__ == "__main__":
+    for method in ("spawn", "forkserver"):
+        with multiprocessing.get_context(method).Pool(1) as pool:
+            print(swapped(0), *pool.map(swapped, [0]), *sys.argv[1:])
+"""
+
+
+def test_run_reaches_workers_and_reports(tmp_path):
+    (tmp_path / "script.py").write_text(SPAWNING)
+    done = command("run", "script.py", cwd=tmp_path)
+    assert done.stdout == "True True\n" * 2
+    assert "swapped for the t-n basis: N2curl; kept: N1curl\n" in done.stderr
+    assert done.stderr.count("0 of 0 forms") == 1 and "--keep-basis" in done.stderr
+    done = command("run", "--keep-basis", "-m", "script", "--quiet", cwd=tmp_path)
+    assert done.stdout == "False False --quiet\n" * 2
+    assert "basis: none; kept: N2curl, N1curl" in done.stderr and "--keep" not in done.stderr
+    assert command("run", "--quiet", "-m", "script", cwd=tmp_path).stderr == ""
+
+
+@pytest.mark.parametrize("name", ["interior_sheet.msh", "plane_z05.msh", "fluent.msh"])
+def test_mesh(tmp_path, capsys, name):
+    path = Path(__file__).parent.parent / "data" / "meshes" / name
+    assert main(["mesh", str(path), "--plot", str(tmp_path / "groups.png")]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    expected = {
+        "interior_sheet.msh": "cells 20 substrate 24 2 facets 103 metal sheet 4 1 4 inside",
+        "plane_z05.msh": "area 3 group tag name count measure cells 10 sand 14 1",
+        "fluent.msh": "3D: 23 nodes, 48 cells, 116 facets, 40 of them on the boundary; volume 3 no",
+    }
+    assert expected[name] in printed and "worst cell" in printed
+    assert (tmp_path / "groups.png").stat().st_size > 10_000
+
+
+def test_the_quality_of_the_worst_cell():
+    nodes = [[0, 0], [2, 0], [1, 3**0.5], [1, -1]]
+    assert "worst cell: 0 at (1, 0.5774), of quality 1," in describe(tn.Mesh(nodes, [[0, 1, 2]]))
+    # A right isosceles triangle's inradius is (√2 − 1) / 2 of its longest edge.
+    expected = f"worst cell: 1 at (1, -0.3333), of quality {3**0.5 * (2**0.5 - 1):.3g},"
+    assert expected in describe(tn.Mesh(nodes, [[0, 1, 2], [0, 1, 3]]))
+
+
+@pytest.mark.parametrize("problem", ["maxwell", "mixed-poisson"])
+def test_convergence_takes_a_solver(capsys, problem):
+    line = f"convergence {problem} --degree 1 2 3 4 --n 2 4 --json --solver iterative"
+    assert main(line.split()) == 0
+    reference_errors.check(json.loads(capsys.readouterr().out))

@@ -81,7 +81,7 @@ def test_generated_forms(seed):
         -(k**2) * cellwise(mesh, 1),
         1 / T,
         ufl.exp(x[0]) * k,
-        ufl.CellDiameter(mesh),
+        abs(ufl.JacobianDeterminant(mesh)),
         ufl.conditional(ufl.real(x[1]) < 0.45, T, 3),
     ]
     matrices = [
@@ -215,7 +215,7 @@ def test_what_is_left_to_ffcx():
     check(a, "FFCx", entity_maps=[cells])
 
 
-def test_a_wrong_form_gets_dolfinxs_error():
+def test_a_wrong_form_gets_dolfinxs_error(tmp_path):
     if dx.WORLD.size > 1:  # UFL's errors are no Exceptions, and DOLFINx does not pass them on
         return
     mesh = spread(2, 2)
@@ -229,8 +229,8 @@ def test_a_wrong_form_gets_dolfinxs_error():
     for a in wrong:
         errors = []
         for compile_form in (fem.form, fenicsx.form):
-            with pytest.raises(BaseException) as caught:  # noqa: B017
-                compile_form(a)
+            with pytest.raises(BaseException) as caught:
+                compile_form(a, jit_options={"cache_dir": tmp_path / compile_form.__module__})
             errors.append((caught.type, str(caught.value)))
         assert errors[0] == errors[1]
 
@@ -258,5 +258,5 @@ def test_accelerate_and_an_untested_release(monkeypatch):
 
 def test_more_plans_than_one_library_has_entry_points():
     mesh = spread(3, 2)
-    measure = ufl.dx(tuple(range(1, 2 + library._ENTRIES)), mesh, subdomain_data=tags(mesh))
+    measure = ufl.dx(tuple(range(1, 2 + library._ENTRIES)), domain=mesh, subdomain_data=tags(mesh))
     check(inner(*arguments(space(mesh, "RT"))) * measure, "basix-tn")

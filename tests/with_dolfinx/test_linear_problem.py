@@ -19,7 +19,7 @@ from basix_tn_elements.fenicsx import linear_problem, structure
 
 @pytest.fixture
 def any_size(monkeypatch):
-    for sizes in (structure.SIZES, structure.MIXED_SIZES):
+    for sizes in (structure.SIZES, structure.DIV_SIZES):
         monkeypatch.setitem(sizes, 2, 0)
         monkeypatch.setitem(sizes, 3, 0)
 

@@ -195,7 +195,10 @@ def _with_rule(source: Any, estimate: int) -> Integral:
             "quadrature_weights": rules[0][1],
         }
     scheme, polyset = metadata.get("quadrature_rule", "default"), basix.PolysetType.standard
-    if any(e.polyset_type != polyset for e in ufl.algorithms.extract_unique_elements(source)):
+    if any(
+        e.polyset_type != polyset
+        for e in (a.ufl_element() for a in ufl.algorithms.extract_arguments(source))
+    ):
         raise UnsupportedError("it holds a macro element")
     if scheme == "custom":
         points, weights = metadata["quadrature_points"], metadata["quadrature_weights"]

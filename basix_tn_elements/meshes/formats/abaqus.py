@@ -158,10 +158,8 @@ class _Model:
 
     def _fill(self, part: _Part, keywords: list[Keyword]) -> None:
         for name, options, body in keywords:
-            if (
-                name in _MAKERS
-                and (name != "SYSTEM" or body.strip())
-                or (name == "NODE" and options.get("SYSTEM", "R") != "R")
+            if (name in _MAKERS and (name != "SYSTEM" or body.strip())) or (
+                name == "NODE" and options.get("SYSTEM", "R") != "R"
             ):
                 raise ValueError(
                     f"it makes or moves nodes or elements with *{name}; write them out from Abaqus/CAE"
