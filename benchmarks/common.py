@@ -70,18 +70,23 @@ def race(jobs, rounds=9, patience=6.0, agree=lambda seconds: seconds):
     return {name: min(seconds) for name, seconds in times.items()}
 
 
+def agree(values, tolerance=1e-7):
+    """Stop unless all libraries give the same number."""
+    numbers = np.array(list(values.values()))
+    if not np.ptp(numbers) <= tolerance * abs(numbers[0]):
+        raise SystemExit(f"the libraries disagree: {values}")
+
+
 def markdown(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def publish(page, blocks):
-    """Replace the text between ``<!-- name -->`` and ``<!-- end -->`` in a page of the docs."""
+    """Replace the text between ``<!-- name -->`` and ``<!-- end -->`` wherever a page has those."""
     text = (DOCS / page).read_text(encoding="utf-8")
     for name, block in blocks.items():
         pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        text, count = pattern.subn(lambda m, block=block: f"{m[1]}{block}\n{m[2]}", text)
-        if count != 1:
-            raise ValueError(f"{page} needs one <!-- {name} --> marker, and has {count}")
+        text = pattern.sub(lambda m, block=block: f"{m[1]}{block}\n{m[2]}", text)
     with atomic_path(DOCS / page) as scratch:
         scratch.write_text(text, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""Measurements as the tables and the plot of docs/performance.md. Ratios below one are in bold."""
+"""Measurements as tables. A gain says how many times faster we are, and a loss is in bold."""
 
 import os
 import platform
@@ -6,12 +6,7 @@ import re
 from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
-from common import CELLS, DOCS, markdown
-from matplotlib.figure import Figure
-
-from basix_tn_elements.plot.canvas import COLOURS
-from basix_tn_elements.support.files import atomic_path
+from common import CELLS, markdown
 
 
 def ms(seconds):
@@ -29,7 +24,7 @@ def gain(times, peer):
 def machine():
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    names = ("dolfinx-solver-real", "ngsolve", "fealpy", "numpy", "scipy", "numba")
+    names = ("dolfinx-solver-real", "ngsolve", "numpy", "scipy", "numba", "pyamg")
     return (
         f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores; Python "
         f"{platform.python_version()}, "
@@ -38,53 +33,224 @@ def machine():
     )
 
 
-def assembly(results):
-    def table(job, peers, extra=lambda result: [], extra_header=()):
-        rows = [
+def solves(small, large):
+    rows = []
+    for (family, dim, degree), r in small.items():
+        times = {name: result[0] for name, result in r.items()}
+        ours = [f"{r['ours'][1]:,}", f"{times['ours']:.2f} ({r['ours'][2]})"]
+        rows.append(
+            [family, CELLS[dim], degree, *ours, gain(times, "NGSolve"), gain(times, "DOLFINx"), ""]
+        )
+    growth = []
+    for degree in (2, 4):
+        base, top = large[degree, 100_000]["ours"], large[degree, 1_000_000]
+        ours, times = top["ours"], {name: r["seconds"] for name, r in top.items()}
+        peaks = f"{ours['peak'] / 1e9:.2f} ({top['ngsolve']['peak'] / 1e9:.1f})"
+        rows.append(
             [
-                CELLS[dim],
-                family,
+                "N2E",
+                CELLS[3],
                 degree,
-                ms(r[job]["ours"]),
-                *(gain(r | r[job], p) for p in peers),
-                *extra(r),
+                f"{ours['dofs']:,}",
+                f"{ours['seconds']:.1f} ({ours['steps']})",
+                gain(times, "ngsolve"),
+                "",
+                peaks,
             ]
-            for (family, dim, degree), r in results.items()
-            if job in r
-        ]
-        return markdown(["cell", "family", "degree", "ours, ms", *peers, *extra_header], rows)
-
-    def size(result):
-        times = result["refill"]
-        return [f"{times['ours'] / times['floor']:.1f}×", result["dofs"]]
-
-    plot(results)
+        )
+        growth.append(
+            [
+                degree,
+                *(
+                    f"{ours[k] / ours['dofs'] / (base[k] / base['dofs']):.2f}"
+                    for k in ("seconds", "peak")
+                ),
+            ]
+        )
+    header = [
+        "family",
+        "cell",
+        "degree",
+        "DoFs",
+        "ours, s (steps)",
+        "NGSolve",
+        "DOLFINx",
+        "peak GB (NGSolve's)",
+    ]
     return {
-        "refill": table("refill", ["NGSolve", "DOLFINx"], size, ["over the floor", "DoFs"]),
-        "first": table("first", ["NGSolve", "FEALPy"]),
-        "varying": table("varying", ["NGSolve", "DOLFINx"]),
-        "action": table("action", ["DOLFINx", "CSR"]),
-        "interpolate": table("interpolate", ["DOLFINx"]),
+        "solve": markdown(header, rows),
+        "growth from 100,000 to a million DoFs": markdown(
+            ["degree", "time a DoF", "memory a DoF"], growth
+        ),
     }
 
 
-def plot(results):
-    figure = Figure(figsize=(10, 6.5), layout="constrained")
-    panels = {key[:2]: None for key in results}
-    for ax, (family, dim) in zip(figure.subplots(2, 2, sharey="row").flat, panels, strict=True):
-        runs = {key[2]: r["refill"] for key, r in results.items() if key[:2] == (family, dim)}
-        styles = {"DOLFINx": ("s-", 1), "NGSolve": ("D-", 2), "ours": ("o-", 0), "floor": (":", 6)}
-        for name, (line, colour) in styles.items():
-            times = 1e3 * np.array([run[name] for run in runs.values()])
-            ax.semilogy(list(runs), times, line, color=COLOURS[colour], label=name)
-        ax.set(
-            title=f"{family}, {CELLS[dim]}", xticks=list(runs), xlabel="degree", ylabel="refill, ms"
+def darcy(results):
+    rows = [
+        [medium, f"{r['ours'][1]:,}", *(f"{r[name][0]:.1f} ({r[name][2]})" for name in r)]
+        for medium, r in results.items()
+    ]
+    return {"darcy": markdown(["medium", "unknowns", "ours, s (steps)", "NGSolve"], rows)}
+
+
+def waves(results, direct):
+    widths = sorted({width for _, width in results})
+    rows = []
+    for size in sorted({size for size, _ in results}):
+        found = [results.get((size, width), "") for width in widths]
+        rows.append(
+            [
+                f"{found[0][1]:,}",
+                *(r if isinstance(r, str) else f"{r[0]:.0f} s ({r[2]})" for r in found),
+            ]
         )
-    figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    seconds = [[degree, f"{r['ours'][0]:.0f}"] for degree, r in direct.items()]
+    return {
+        "waves": markdown(["DoFs", *(f"{width} λ" for width in widths)], rows),
+        "SuperLU at 100,000 DoFs": markdown(["degree", "seconds"], seconds),
+    }
+
+
+def steps(ours, first_kind, meshes):
+    cases = (
+        "plain",
+        "jumps of 1e4 around a box",
+        "jumps of 1e4 from cell to cell",
+        "flattened 100 times",
     )
-    with atomic_path(DOCS / "images" / "refill.png") as scratch:
-        figure.savefig(scratch, dpi=90)
+    rows = []
+    for dim in (3, 2):
+        for i, case in enumerate(cases):
+            worst = [max(ours[dim, family, k][i] for family in ("N2E", "BDM")) for k in range(1, 7)]
+            rows.append([CELLS[dim], case, *worst])
+        worst = [
+            max(first_kind[dim, family, k] for family in ("N1curl", "RT")) for k in range(1, 5)
+        ]
+        rows.append([CELLS[dim], "N1curl and RT, plain, smooth load", *worst, "", ""])
+    header = ["degree 1", *map(str, range(2, 7))]
+    return {
+        "steps": markdown(["cell", "case", *header], rows),
+        "steps on files": markdown(["file", *header], [[name, *r] for name, r in meshes.items()]),
+    }
+
+
+def programs(scripts, cold, problem, one, two):
+    def row(name, change, before, after):
+        return [
+            name,
+            change,
+            f"{before:.1f}",
+            f"{after:.1f}",
+            gain({"ours": after, "": before}, ""),
+        ]
+
+    names = {
+        ("scattering", ""): "Scattering with a PML, N1curl 3",
+        ("cavity", ""): "A cavity's modes by SLEPc, N2curl 4",
+        ("magnetics", ""): "Saturating iron by Newton, N1curl 3",
+        ("darcy", ""): "Mixed Darcy, BDM 3",
+        ("darcy", "8 1"): "A small mixed Darcy, BDM 1",
+    }
+    rows = [
+        row(
+            f"{names[key]} ({r['assembly'] / r['plain']:.0%} assembly)",
+            "`basix-tn run`",
+            r["plain"],
+            r["ours"],
+        )
+        for key, r in scripts.items()
+    ]
+    rows.append(
+        row("The cavity's first run, on six cells", "`basix-tn run`", cold["plain"], cold["ours"])
+    )
+    rows.append(
+        row(
+            "The README's problem, tuned",
+            "`fenicsx.LinearProblem`",
+            problem["mumps"][0],
+            problem["problem"][0],
+        )
+    )
+    change = "`fenicsx.operator` and `preconditioner`"
+    rows.append(row("Its definite twin, tuned", change, one["mumps"][0], one["operator"][0]))
+    rows.append(
+        row("The same with that change", "two ranks", one["operator"][0], two["operator"][0])
+    )
+    return {"programs": markdown(["program", "change", "before, s", "after, s", "gain"], rows)}
+
+
+def forms(results):
+    def both(key, peer):
+        return ", ".join(gain(results[*key, varies], peer) for varies in (0, 1))
+
+    rows = [
+        [
+            name,
+            CELLS[dim],
+            degree,
+            both(key, "tuned"),
+            both(key, "installed"),
+            ", ".join(
+                f"{results[*key, v]['ours'] / results[*key, v]['floor']:.1f}" for v in (0, 1)
+            ),
+        ]
+        for key in dict.fromkeys(key[:3] for key in results)
+        for name, dim, degree in [key]
+    ]
+    header = ["element", "cell", "degree", "tuned FFCx", "as installed", "our time over the floor"]
+    return {"forms": markdown(header, rows)}
+
+
+def assembly(results, petsc):
+    def table(job, peers, keys=results, extra=lambda key: [], extra_header=()):
+        rows = [
+            [
+                key[0],
+                CELLS[key[1]],
+                key[2],
+                ms(r[job]["ours"]),
+                *(gain(r[job], p) for p in peers),
+                *extra(key),
+            ]
+            for key in keys
+            if job in (r := results[key])
+        ]
+        return markdown(["family", "cell", "degree", "ours, ms", *peers, *extra_header], rows)
+
+    def more(key):
+        into = gain(petsc[key]["refill"], "DOLFINx") if key in petsc else ""
+        return [into, gain(results[key]["first"], "NGSolve")]
+
+    chosen = [key for key in results if key[2] > 1 and (key[1] == 3 or key[2] == 2)]
+    peers, header = ["NGSolve", "DOLFINx"], ["DOLFINx, into PETSc", "NGSolve, first matrix"]
+    return {
+        "refill": table("refill", peers, chosen, more, header),
+        "every refill": table("refill", [*peers, "floor"], results, more, header),
+        "varying coefficients": table("varying", peers),
+        "matrix-free action": table("action", ["DOLFINx", "CSR"]),
+        "interpolation": table("interpolate", ["DOLFINx"]),
+    }
+
+
+def fealpy(results):
+    rows = [
+        [f, CELLS[dim], k, ms(r["ours"]), gain(r, "FEALPy")] for (f, dim, k), r in results.items()
+    ]
+    return {"first matrix": markdown(["family", "cell", "degree", "ours, ms", "FEALPy"], rows)}
+
+
+def files(results):
+    peers = ["meshio", "meshio and Mesh"]
+    rows = [
+        [
+            f"{version}, {'binary' if binary else 'text'}",
+            f"{r['cells']:,}",
+            f"{r['ours']:.2f}",
+            *(gain(r, p) for p in peers),
+        ]
+        for (version, binary, _), r in results.items()
+    ]
+    return {"files": markdown(["Gmsh format", "cells", "ours, s", *peers], rows)}
 
 
 def parallel(petsc, threads):
@@ -133,15 +299,6 @@ def elements(tables, first):
     }
 
 
-def startup(calls, splits):
-    parts = ("factorisation", "assembly", "integrals")
-    rows = [
-        [problem, f"{s['total']:.2f}", *(f"{s[part] / s['total']:.0%}" for part in parts)]
-        for problem, s in splits.items()
-    ]
-    return {
-        "startup": markdown(
-            ["new environment, s", "later processes, s"], [[f"{t:.1f}" for t in calls]]
-        ),
-        "split": markdown(["problem", "seconds", *parts], rows),
-    }
+def startup(calls):
+    rows = [[job, *(f"{t:.1f}" for t in times)] for job, times in calls.items()]
+    return {"startup": markdown(["first call", "new environment, s", "later processes, s"], rows)}

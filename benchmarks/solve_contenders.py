@@ -78,7 +78,7 @@ def ngsolve(case):
     return V.ndof, inverse.iterations - 1, lambda: ng.InnerProduct(f.vec, solution.vec)
 
 
-def dolfinx(case, how="mumps", sign=1.0):
+def dolfinx(case, how="mumps", sign=1.0, element=None):
     """With MUMPS's Cholesky and tuned FFCx, or with our operator, or with our `LinearProblem`."""
     import ufl
     from dolfinx import fem, mesh
@@ -89,7 +89,7 @@ def dolfinx(case, how="mumps", sign=1.0):
 
     domain, k = dolfinx_mesh(case), case.degree
     V, D = (
-        fem.functionspace(domain, (case.family, k)),
+        fem.functionspace(domain, (element or case.family, k)),
         ufl.curl if case.family == "N2E" else ufl.div,
     )
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -79,14 +79,16 @@ def report() -> list[str]:
         [name for name, ours in registration.seen if ours == side] for side in (True, False)
     )
     lines = [
-        f"swapped for the t-n basis: {', '.join(swapped) or 'none'}; kept: {', '.join(kept) or 'none'}"
+        f"swapped for the t-n basis: {', '.join(swapped) or 'none'}; "
+        f"kept: {', '.join(kept) or 'none'}"
     ]
     others = {reason: count for reason, count in hook.tally.items() if reason != hook.ACCELERATED}
     lines.append(f"{hook.tally[hook.ACCELERATED]} of {hook.tally.total()} forms accelerated")
     lines += [f"{count} left to FFCx, as {reason}" for reason, count in others.items()]
     if swapped:
         lines.append(
-            f"coefficient vectors of {' and '.join(swapped)} that were saved without this command mean "
+            f"coefficient vectors of {' and '.join(swapped)} that were saved without this "
+            "command mean "
             "something else under it, and the other way round; to keep them, pass --keep-basis"
         )
     return lines

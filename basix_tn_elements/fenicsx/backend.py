@@ -87,7 +87,7 @@ class PetscBackend:
         ]
         totals = self._comm.allgather(sum(owned))
         first, numbers, unused = sum(totals[: self._comm.rank]), [], []
-        for dim in np.flatnonzero(counts):
+        for dim in np.flatnonzero(counts).tolist():
             mine, free = ranks[dim].index_map.size_local, cells.free[dim]
             marks = np.zeros((len(cells.fixed[dim]), 2))
             marks[:mine, 0], marks[free, 1] = first + counts[dim] * np.arange(mine), 1

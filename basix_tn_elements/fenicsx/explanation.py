@@ -79,7 +79,8 @@ def _rows(a: Any, options: dict[str, Any], place: str) -> Iterator[Row]:
             for i in (ids if isinstance(ids, tuple) else [ids])
             if i not in ("everywhere", -1)
         ]
-        return f"{place} {_MEASURES.get(kind, kind)}{'(' + ', '.join(tags) + ')' if tags else ''}".strip()
+        listed = f"({', '.join(tags)})" if tags else ""
+        return f"{place} {_MEASURES.get(kind, kind)}{listed}".strip()
 
     try:
         integrals, refusal = compiler.read(a, options), None

@@ -34,7 +34,8 @@ class LinearProblem:
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "LinearProblem":
         versions.require_release()
-        return object.__new__(_with_base(cls, load("dolfinx.fem.petsc").LinearProblem))
+        ours: Any = cls
+        return object.__new__(_with_base(ours, load("dolfinx.fem.petsc").LinearProblem))
 
     def __init__(
         self, a: Any, L: Any, *args: Any, petsc_options_prefix: str | None = None, **kwargs: Any
@@ -160,7 +161,7 @@ class LinearProblem:
         package = self._tn_named.get("pc_factor_mat_solver_type", factor_package())
         pc.setFactorSolverType(package)
         if package == "mumps":
-            # Room for the pivots that an indefinite matrix delays, unless the caller says otherwise.
+            # Room for the pivots that an indefinite matrix delays, unless the caller sets it.
             for name, value in ({"mat_mumps_icntl_14": 200} | self._tn_named).items():
                 if name.startswith("mat_mumps_icntl_"):
                     pc.getFactorMatrix().setMumpsIcntl(int(name.rpartition("_")[2]), int(value))
@@ -180,9 +181,13 @@ class LinearProblem:
             return None
         mend = "raise ksp_max_it, or leave the choice of solver out of petsc_options"
         if exact:
-            mend = "the system is singular (a resonance, or a missing condition or gauge), or memory ran out"
+            mend = (
+                "the system is singular (a resonance, or a missing condition or gauge), or "
+                "memory ran out"
+            )
         return (
-            f"{ksp.getType()} with {ksp.getPC().getType()} did not converge (PETSc's reason {reason}): "
+            f"{ksp.getType()} with {ksp.getPC().getType()} did not converge (PETSc's "
+            f"reason {reason}): "
             f"the residual is {reached / (size or 1):.1e} of the right-hand side after "
             f"{ksp.getIterationNumber()} steps; {mend}"
         )

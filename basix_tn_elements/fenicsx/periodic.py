@@ -128,7 +128,8 @@ def _trace(
     element: Any, dofs: Array, local: Array, infos: Array, chosen: Array, orders: Array
 ) -> Trace:
     keys = np.column_stack([np.take_along_axis(local[chosen], orders, axis=1), infos[chosen]])
-    kinds, tables = np.empty(len(chosen), dtype=np.int64), []
+    kinds = np.empty(len(chosen), dtype=np.int64)
+    tables: list[tuple[Array, ...]] = []
     for key, members in classes_of(keys):
         kinds[members] = len(tables)
         tables.append(_reference_trace(element, tuple(key[:-1].tolist()), int(key[-1])))
@@ -141,7 +142,8 @@ def _reference_trace(ufl_element: Any, vertices: tuple[int, ...], info: int) -> 
     """Pulled back to the facet's own coordinates, a trace does not depend on the geometry."""
     element, dim = ufl_element.basix_element, len(vertices)
     entities = basix_entities(cell_name(ufl_element.cell))
-    columns, owners = [], []
+    columns: list[int] = []
+    owners: list[int] = []
     for f in closure((*range(dim),)):
         own = element.entity_dofs[len(f) - 1][
             entities[len(f) - 1].index(tuple(sorted(vertices[i] for i in f)))

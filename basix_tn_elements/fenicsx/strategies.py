@@ -28,6 +28,7 @@ class Strategy:
 
     def __init__(self, structure: Structure, bcs: Sequence[Any]) -> None:
         self._structure, (view, *others) = structure, structure.spaces
+        self._places: Any
         V, self._places = view.collapse() if len(view.component()) else (view, None)
         ranks = DolfinxRanks(V.mesh.comm, V.dofmap.index_map)
         whole = view.dofmap.index_map
@@ -84,7 +85,7 @@ class Strategy:
         return precondition
 
     def _augment(self, problem: Problem) -> Problem:
-        """With a large div-div term beside the mass, the Schur complement is the pressure's mass."""
+        """Beside a large div-div term, the Schur complement is the pressure's mass matrix."""
         assert problem.mass is not None
         largest = problem.ranks.max(problem.mass.traces.max(initial=0))
         self._weight = largest * tuning.diameter(problem) ** 2

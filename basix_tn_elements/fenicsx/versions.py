@@ -63,16 +63,16 @@ def untested_for_forms() -> str | None:
     return next((f"{name} {load(name).__version__}" for name in others), None)
 
 
-def ufl_errors() -> tuple[type[BaseException], ...]:
-    """Return UFL's errors for a wrong form, which need not derive from ``Exception``."""
+def form_errors() -> tuple[type[BaseException], ...]:
+    """Return all that a wrong form may raise; UFL's errors need not derive from ``Exception``."""
     arities, comparisons = (
         load(f"ufl.algorithms.{m}") for m in ("check_arities", "comparison_checker")
     )
-    return arities.ArityMismatch, comparisons.ComplexComparisonError
+    return Exception, arities.ArityMismatch, comparisons.ComplexComparisonError
 
 
 def prepared_integrals(form: Any, arguments: Any, is_complex: bool) -> list[tuple[Any, int]]:
-    """Return cell integrals as FFCx lowers and groups them, each with the degree that it estimates."""
+    """Return cell integrals as FFCx lowers and groups them, with the degrees that it estimates."""
     algorithms = load("ufl.algorithms")
     lowered = load("ufl.algorithms.compute_form_data").preprocess_form(form, is_complex)
     grouped = algorithms.domain_analysis.group_form_integrals(lowered, form.ufl_domains(), False)

@@ -33,7 +33,7 @@ class Groups:
     def __getitem__(self, key: Any) -> Array:
         """Return the members of a tag or a name."""
         tag = self.names.get(key) if isinstance(key, str) else key if is_key(key) else None
-        if tag not in self.members:
+        if tag is None or tag not in self.members:
             known = ", ".join(map(self.label, self.members))
             key = int(key) if isinstance(key, np.integer) else key
             raise ValueError(

@@ -99,7 +99,7 @@ def _near_misses(boundary: Boundary, normals: Array, tree: KDTree, shift: Array)
 def _beside(boundary: Boundary, normals: Array, facets: Array) -> Array:
     """Tell which facets touch one of the given ones, in its own plane."""
     vertices = np.unique(boundary.vertices, return_inverse=True)[1].reshape(boundary.vertices.shape)
-    indptr = vertices.shape[1] * np.arange(len(vertices) + 1)
+    indptr = len(vertices.T) * np.arange(len(vertices) + 1)
     incidence = sparse.csr_array((np.ones(vertices.size), vertices.ravel(), indptr))
     touching = (incidence @ incidence[facets].T).tocoo()
     flat = (normals[touching.row] * normals[facets[touching.col]]).sum(axis=1) > 1 - 1e-9
@@ -114,8 +114,10 @@ def _mismatch(boundary: Boundary, facet: int, shift: Array, tolerance: float) ->
         gaps = KDTree(boundary.points.mean(axis=1)).query(corners + shift)[0]
     return ValueError(
         f"the periodic faces do not match: the point {corners[np.argmax(gaps)].round(9).tolist()}, "
-        f"shifted by {(shift + 0.0).tolist()}, is at a distance of {gaps.max():.3g} from the nearest "
-        f"{kind} on the boundary; check the shift, and mesh both faces alike, as with Gmsh's Periodic"
+        f"shifted by {(shift + 0.0).tolist()}, is at a distance of {gaps.max():.3g} from "
+        "the nearest "
+        f"{kind} on the boundary; check the shift, and mesh both faces alike, as with "
+        "Gmsh's Periodic"
     )
 
 

@@ -133,7 +133,8 @@ class Mesh:
                 mesh.facet_groups[tag] = frozen(distinct(numbers[numbers >= 0]))
         if strays := {t: int((n < 0).sum()) for t, n in found.items() if (n < 0).any()}:
             contents.notes.append(
-                f"{sum(strays.values())} elements of the facet groups {list(strays)} lie on no cell, "
+                f"{sum(strays.values())} elements of the facet groups {list(strays)} lie "
+                "on no cell, "
                 "and stay unused; the file may be cut short, or saved without some of its volumes"
             )
         mesh.facet_names = {name: tag for name, tag in names.items() if tag in mesh.facet_groups}

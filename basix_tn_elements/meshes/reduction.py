@@ -74,13 +74,13 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
     renumbered = np.where(vertices, np.cumsum(vertices) - 1, -1)
     starts = dict(zip(top, np.cumsum([0, *(len(b.nodes) for b in top.values())]), strict=False))
     cells, facets, firsts = defaultdict(list), defaultdict(list), []
-    for key, block, rows in contents.members:
-        if block in top:
-            places = np.arange(starts[block], starts[block] + len(top[block].nodes))[rows]
+    for key, number, rows in contents.members:
+        if number in top:
+            places = np.arange(starts[number], starts[number] + len(top[number].nodes))[rows]
             cells[key].append(numbers[places])
             firsts.append((key, places))
-        elif block in lower and lower[block].shape == SIMPLICES[dim - 1]:
-            facets[key].append(renumbered[checked(lower[block].nodes[rows][:, :dim], len(points))])
+        elif number in lower and lower[number].shape == SIMPLICES[dim - 1]:
+            facets[key].append(renumbered[checked(lower[number].nodes[rows][:, :dim], len(points))])
     cell_tags, cell_groups, cell_names = _numbered(cells, contents, dim)
     _, facet_groups, facet_names = _numbered(facets, contents, dim - 1)
     # A cell's tag is the first of its first listing that has one.
@@ -106,7 +106,7 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
 def _once_each(listed: Array) -> tuple[Any, Array]:
     """Return the first listing of each cell, and the cell of each listing."""
     marks = np.random.default_rng(0).integers(2**62, size=listed.max() + 1)
-    if len(distinct(sum(marks[column] for column in listed.T))) == len(listed):
+    if len(distinct(np.take(marks, listed) @ np.ones(listed.shape[1], dtype=int))) == len(listed):
         return slice(None), np.arange(len(listed))
     same = unique_rows(np.sort(listed, axis=1))[1]
     first = np.unique(same, return_index=True)[1]
@@ -142,11 +142,11 @@ def _take_tags(contents: Contents, blocks: dict[int, Block], wanted: str | None)
         contents.notes.append(
             f"its tags are taken from {name!r}, of {list(found)}; choose with tags="
         )
-    for block, values in found[name][1].items():
-        values = values.astype(np.int64)
+    for block, given in found[name][1].items():
+        tags = given.astype(np.int64)
         # Gmsh marks an element in no group with −1. A list of tagged facets may well use 0.
         own_list = block > 0 and list(contents.arrays[name]) == [block]
-        contents.tag(block, values.clip(0) if name == "CellEntityIds" else values, zero=own_list)
+        contents.tag(block, tags.clip(0) if name == "CellEntityIds" else tags, zero=own_list)
 
 
 def _numbered(
@@ -181,8 +181,10 @@ def _check_flat(nodes: Array, dim: int) -> None:
         axis = dim + int(np.argmax(spans[dim:]))
         raise ValueError(
             f"the cells form a {'surface' if dim == 2 else 'curve'} in {nodes.shape[1]}D: "
-            f"{'xyz'[min(axis, 2)]} runs from {nodes[:, axis].min():g} to {nodes[:, axis].max():g}. Put "
-            "a flat mesh at a constant z; give a solid a physical volume, so that Gmsh saves it; for "
+            f"{'xyz'[min(axis, 2)]} runs from {nodes[:, axis].min():g} to "
+            f"{nodes[:, axis].max():g}. Put "
+            "a flat mesh at a constant z; give a solid a physical volume, so that Gmsh "
+            "saves it; for "
             "a true surface use tn.element in DOLFINx"
         )
 
@@ -208,7 +210,8 @@ def _check_straight(points: Array, blocks: list[Block], numbers: Array, dtype: n
     if curved.any():
         size = max(nodes.shape[1] for _, nodes in blocks)
         raise ValueError(
-            f"{curved.sum()} of its {numbers.max() + 1} cells are curved ({size}-node {SIMPLICES[dim]} "
+            f"{curved.sum()} of its {numbers.max() + 1} cells are curved ({size}-node "
+            f"{SIMPLICES[dim]} "
             "cells); Mesh.read(path, straighten=True) keeps their vertices alone. To keep the "
             "curves, use tn.element in DOLFINx"
         )

@@ -80,4 +80,7 @@ def describe(mesh: Mesh) -> str:
         else f"{counts}\nno groups"
     )
     centre = ", ".join(f"{x:.4g}" for x in corners[worst].mean(axis=0))
-    return f"{table}\nworst cell: {worst} at ({centre}), of quality {quality[worst]:.3g}, where a regular one has 1"
+    return (
+        f"{table}\nworst cell: {worst} at ({centre}), of quality {quality[worst]:.3g}, where "
+        "a regular one has 1"
+    )

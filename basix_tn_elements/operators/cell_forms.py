@@ -162,7 +162,8 @@ class CellForm:
             for f in factors
         ]
         for part in chunks(ncells if terms else 0, len(rows), 2**17):
-            yield part, sum(t.weights[part] @ table for t, table in zip(terms, tables, strict=True))
+            products = [t.weights[part] @ table for t, table in zip(terms, tables, strict=True)]
+            yield part, sum(products[1:], products[0])
         for term, factor in zip(terms, factors, strict=True):
             for samples in term.density.samples:
                 modes = _at_points(element, term.derivative, samples.points)

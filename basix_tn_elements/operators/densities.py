@@ -82,7 +82,8 @@ def density(term: Term, cells: SortedCells, degree: int) -> Density:
             _real(np.broadcast_to(term.on(cells.cells), (ncells, *term.values.shape[1:])))
         )
     places = np.argsort(cells.cells)
-    means, found = [], {}
+    means: list[tuple[Array, Array]] = []
+    found: dict[bytes, tuple[Array, Array, list[Array], list[Array]]] = {}
     for members, group, given in term.batches(degree):
         at, values = places[members], _real(given.transpose(2, 3, 0, 1))
         sizes = np.abs(values).max(axis=(1, 2, 3))

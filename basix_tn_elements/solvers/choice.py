@@ -117,8 +117,8 @@ def _multigrid(
     if problem.mass is None or not problem.mass.everywhere(is_invertible):
         raise singular(mend)
     hierarchy = Hierarchy(problem, link.dofs, SciPyBackend())
-    functions = as_function(problem.operator(link.dofs)), hierarchy.solve
-    steps = *map(on_vectors, functions), problem.is_definite
+    inner = on_vectors(as_function(problem.operator(link.dofs)))
+    steps = inner, on_vectors(hierarchy.solve), problem.is_definite
     iteration = Iteration(options, *steps)
     # The space's own operator judges the result, and shares no code with the cycle.
     action = operator(V, *terms)

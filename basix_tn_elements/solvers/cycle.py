@@ -130,7 +130,8 @@ def largest_eigenvalue(
     operator: Map, smoother: Map, start: Array, total: Callable[[float], float], steps: int
 ) -> float:
     """Estimate that of ``S A`` from below by Lanczos's method, from a residual ``start``."""
-    residual, before, diagonal, beside = start, np.zeros_like(start), [], []
+    residual, before, beside = start, np.zeros_like(start), []
+    diagonal: list[float] = []
     for _ in range(steps):
         field = np.zeros_like(start)
         smoother.add(residual, field)

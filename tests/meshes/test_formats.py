@@ -216,22 +216,30 @@ def test_curved_cells_are_counted_or_straightened(tmp_path):
 SQUARE = [(1, 0, 0, 0), (2, 1, 0, 0), (3, 0, 1, 0), (4, 1, 1, 0)]
 NODES = "".join("{} {} {} {}\n".format(*row) for row in SQUARE)
 OPTIONS = {
-    "1": f"$NOD\n4\n{NODES}$ENDNOD\n$ELM\n3\n1 1 7 1 2 1 2\n2 2 5 1 3 1 2 3\n3 2 5 1 3 2 4 3\n$ENDELM\n".encode(),
+    "1": (
+        f"$NOD\n4\n{NODES}$ENDNOD\n$ELM\n3\n1 1 7 1 2 1 2\n2 2 5 1 3 1 2 3\n3 2 5 1 3 2 4 3\n"
+        "$ENDELM\n"
+    ).encode(),
     "2, big-endian, in blocks": b"$MeshFormat\n2.2 1 8\n\0\0\0\1\n$EndMeshFormat\n$Nodes\n4\n"
     + b"".join(struct.pack(">i3d", *row) for row in SQUARE)
     + b"\n$EndNodes\n$Elements\n3\n"
     + struct.pack(">20i", 1, 1, 1, 1, 7, 1, 2, 2, 2, 1, 2, 5, 1, 2, 3, 3, 5, 2, 4, 3)
     + b"\n$EndElements\n",
     "4.0": (
-        "$MeshFormat\n4 0 8\n$EndMeshFormat\n$Entities\n0 1 1 0\n3 0 0 0 1 0 0 1 7 0\n6 0 0 0 1 1 0 1 5 0\n"
+        "$MeshFormat\n4 0 8\n$EndMeshFormat\n$Entities\n0 1 1 0\n3 0 0 0 1 0 0 1 7 0\n6 "
+        "0 0 0 1 1 0 1 5 0\n"
         f"$EndEntities\n$Nodes\n1 4\n6 2 0 4\n{NODES}$EndNodes\n"
         "$Elements\n2 3\n3 1 1 1\n1 1 2\n6 2 2 2\n2 1 2 3\n3 2 4 3\n$EndElements\n"
     ).encode(),
     "4.1, parametric, in two partitions, with sparse labels": (
-        b"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Comments\n$Nodes\n$EndComments\n$PartitionedEntities\n2 0\n0 2 1 0\n"
-        b"3 1 3 1 1 0 0 0 1 0 0 1 7 0\n4 2 6 2 1 2 0 0 0 1 1 0 1 5 0\n6 2 6 1 1 0 0 0 1 1 0 1 5 0\n$EndPartitionedEntities\n"
-        b"$Nodes\n1 4 1 9999999999\n2 6 1 4\n1 2 3 9999999999\n0 0 0 9 9\n1 0 0 9 9\n0 1 0 9 9\n1 1 0 9 9\n$EndNodes\n"
-        b"$Elements\n3 4 1 4\n1 3 1 1\n1 1 2\n1 4 1 1\n4 2 3\n2 6 2 2\n2 1 2 3\n3 2 9999999999 3\n$EndElements\n"
+        b"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Comments\n$Nodes\n$EndComments\n"
+        b"$PartitionedEntities\n2 0\n0 2 1 0\n"
+        b"3 1 3 1 1 0 0 0 1 0 0 1 7 0\n4 2 6 2 1 2 0 0 0 1 1 0 1 5 0\n6 2 6 1 1 0 0 0 1 1 "
+        b"0 1 5 0\n$EndPartitionedEntities\n"
+        b"$Nodes\n1 4 1 9999999999\n2 6 1 4\n1 2 3 9999999999\n0 0 0 9 9\n1 0 0 9 9\n0 1 "
+        b"0 9 9\n1 1 0 9 9\n$EndNodes\n"
+        b"$Elements\n3 4 1 4\n1 3 1 1\n1 1 2\n1 4 1 1\n4 2 3\n2 6 2 2\n2 1 2 3\n3 2 "
+        b"9999999999 3\n$EndElements\n"
     ),
 }
 

@@ -149,7 +149,7 @@ def test_the_callers_options_win_and_failure_is_loud(any_size, monkeypatch):
 
 def test_other_forms_go_to_mumps():
     mesh = spread(3, 2)
-    a, L, bcs = wave(V := fem.functionspace(mesh, ("N2curl", 2)), 1.0)
+    a, L, _ = wave(V := fem.functionspace(mesh, ("N2curl", 2)), 1.0)
     assert fenicsx.explain(a).solver.startswith("MUMPS, as it is the faster")
     p, q = (
         make(fem.functionspace(mesh, ("P", 1))) for make in (ufl.TrialFunction, ufl.TestFunction)

@@ -211,8 +211,8 @@ def _with_rule(source: Any, estimate: int) -> Integral:
     ids = tuple(-1 if i == "otherwise" else int(i) for i in source.subdomain_id())
     if any(i != "otherwise" and i < 0 for i in source.subdomain_id()):
         raise UnsupportedError("a subdomain's tag is negative")
-    rule = (np.array(given, dtype=np.float64, order="C") for given in (points, weights))
-    return Integral(ids, *rule, source.reconstruct(metadata=metadata))
+    points, weights = (np.array(given, dtype=np.float64, order="C") for given in (points, weights))
+    return Integral(ids, points, weights, source.reconstruct(metadata=metadata))
 
 
 def _split(integral: Integral, parts: list[list[Part]]) -> None:
@@ -239,7 +239,7 @@ def _gather(terms: Sum, parts: list[Part], side: int) -> Sum:
         found[(*key[:side], atom, *key[side + 1 :])] = number
 
     for key, number in terms.items():
-        atom = key[side]
+        atom: Any = key[side]
         part = next(part for part in reversed(parts) if part.component <= atom.component)
         if part.family is None or len(atom.axes) > 1:
             found[key] = number
@@ -248,7 +248,8 @@ def _gather(terms: Sum, parts: list[Part], side: int) -> Sum:
         else:
             put(key, Entry(Slot(part, False), atom.component - part.component), number)
     for (slot, key), numbers in gradients.items():
-        rows, expected = {}, {}
+        rows: dict[Entry, complex] = {}
+        expected: dict[Atom, complex] = {}
         for entry in (Entry(slot, row) for row in range(slot.size)):
             first, sign = next(_atoms(entry))
             if first in numbers:

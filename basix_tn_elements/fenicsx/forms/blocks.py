@@ -1,6 +1,6 @@
 """The terms that we take, on the reference cell: what FFCx has to evaluate, and the tables."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -105,7 +105,8 @@ def _block(
     rows, columns = (
         [(slot, i) for slot in slots for i in range(slot.size)] for slots in (tests, trials)
     )
-    measure, values = abs(ufl.JacobianDeterminant(domain)), []
+    measure = abs(ufl.JacobianDeterminant(domain))
+    values: list[Any] = []
     places, known = np.full((len(rows), len(columns)), -1), {}
     for (a, (test, i)), (b, (trial, j)) in product(enumerate(rows), enumerate(columns)):
         if (tensor := tensors.get((test, trial))) is None:
@@ -116,7 +117,7 @@ def _block(
         for r, s in np.ndindex(test.size, trial.size):
             if tensor[r][s] != 0:
                 geometry[tensor[r][s]].append(left[r][i] * right[s][j])
-        key = frozenset((c, tuple(sorted(map(hash, maps)))) for c, maps in geometry.items())
+        key = frozenset((c, frozenset(Counter(maps).items())) for c, maps in geometry.items())
         if key not in known:
             known[key] = len(values)
             values.append(sum(c * (measure * sum(maps)) for c, maps in geometry.items()))
@@ -135,7 +136,7 @@ def _piola(slot: Slot, domain: Any) -> list[list[Any]]:
 
 
 def _basis(slots: list[Slot], points: Array, panel: int) -> Array:
-    """Return the slots' components, (ncomponents, npoints, ndofs), with the DoFs in whole panels."""
+    """Return the slots' components, (ncomponents, npoints, ndofs), padded to whole panels."""
     table = slots[0].part.element.basix_element.tabulate(1, points)
     parts = [
         np.einsum("rxy,xqiy->rqi", slot.tensor, table[1:])

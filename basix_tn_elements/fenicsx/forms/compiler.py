@@ -33,7 +33,7 @@ def read(form: Any, options: dict[str, Any]) -> list[Integral]:
         return analyse(form, dtype.kind == "c")
     except UnsupportedError:
         raise
-    except (Exception, *versions.ufl_errors()) as error:  # if it is wrong, FFCx will say how
+    except versions.form_errors() as error:  # if it is wrong, FFCx will say how
         raise UnsupportedError(f"we could not read it ({type(error).__name__})") from error
 
 
@@ -69,7 +69,7 @@ def compile_form(
             jit,
             lambda rest: ffcx_jit(comm, rest, given, jit_options),
         )
-    except (Exception, *versions.ufl_errors()) as error:
+    except versions.form_errors() as error:
         raise UnsupportedError(f"its parts did not compile ({type(error).__name__})") from error
     return _linked.setdefault(key, linked)
 
@@ -101,7 +101,8 @@ def _link(
         return path, *compile_all(expressions, options=options | {"tn_points": stamp}, **jit)[:2]
 
     path, records, module = load("dolfinx.jit").mpi_jit_decorator(compile_ours)(comm)
-    rest = Compiled(other := ufl.Form(left), *ffcx(other)[:2]) if left else None
+    other = ufl.Form(left)
+    rest = Compiled(other, *ffcx(other)[:2]) if left else None
     ours = [
         (block, Compiled(block.values, r, module)) for block, r in zip(blocks, records, strict=True)
     ]

@@ -112,9 +112,10 @@ class Expander:
                 return {
                     (
                         self._wrapped(monomial, ufl.conj) if monomial else (),
-                        *atoms,
+                        test,
+                        trial,
                     ): number.conjugate()
-                    for (monomial, *atoms), number in part().items()
+                    for (monomial, test, trial), number in part().items()
                 }
             case classes.Conditional() if operands[0] not in self._with_arguments:
                 # Each factor goes inside, since it may be infinite where its branch is not taken.
@@ -123,9 +124,9 @@ class Expander:
                     lambda x: ufl.conditional(operands[0], 0, x),
                 )
                 return _add(
-                    {(self._wrapped(monomial, choice), *atoms): number}
+                    {(self._wrapped(monomial, choice), test, trial): number}
                     for branch, choice in enumerate(choices, 1)
-                    for (monomial, *atoms), number in part(branch).items()
+                    for (monomial, test, trial), number in part(branch).items()
                 )
         order = 0
         while isinstance(node, classes.Grad):

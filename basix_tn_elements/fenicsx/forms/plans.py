@@ -82,7 +82,8 @@ class Linked:
         dtype: np.dtype,
         library: Path,
     ) -> None:
-        self.ffi, self.plans = blocks[0][1].module.ffi, {}
+        self.ffi = blocks[0][1].module.ffi
+        self.plans: dict[int, Any] = {}
         self._form, self._library, self._parts = form, library, dtype.itemsize // 8
         self._field = f"tabulate_tensor_{dtype.name}"
         self._kept: list[Any] = [[compiled[1:] for _, compiled in blocks], rest and rest[1:]]

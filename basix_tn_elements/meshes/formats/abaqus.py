@@ -92,9 +92,10 @@ class _Model:
         self.spellings: dict[str, str] = {}
         self.surfaces: list[tuple[str, list[tuple[_Part, Array]], str]] = []
         self.node_sets: list[str] = []
-        self.explicit, self.notes = False, []
+        self.explicit = False
         parts: dict[str, list[Keyword]] = {}
-        placed, outside = [], []
+        placed: list[tuple[dict[str, str], bytes, list[Keyword]]] = []
+        outside: list[Keyword] = []
         target = outside
         for keyword in keywords:
             name, options, body = keyword
@@ -149,10 +150,10 @@ class _Model:
                 elif side in ("SPOS", "SNEG"):
                     found.members.append(Members(name, block, rows))
                 else:
-                    self.notes.append(
+                    found.notes.append(
                         f"the surface {name} is not read, as it names no sides; write them out"
                     )
-        found.notes = list(dict.fromkeys(self.notes))
+        found.notes = list(dict.fromkeys(found.notes))
         found.note_node_sets(self.node_sets)
         return found
 
@@ -162,7 +163,8 @@ class _Model:
                 name == "NODE" and options.get("SYSTEM", "R") != "R"
             ):
                 raise ValueError(
-                    f"it makes or moves nodes or elements with *{name}; write them out from Abaqus/CAE"
+                    f"it makes or moves nodes or elements with *{name}; write them out "
+                    "from Abaqus/CAE"
                 )
             if name == "NODE" and body.strip():
                 lines = body.strip().split(b"\n", 1)
@@ -192,8 +194,8 @@ class _Model:
             elif name == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
                 sides = defaultdict(list)
                 for line in filter(bytes.strip, body.splitlines()):
-                    where, _, side = line.partition(b",")
-                    sides[decoded(side).strip(" ,\t\r").upper()].append(where)
+                    where, _, rest = line.partition(b",")
+                    sides[decoded(rest).strip(" ,\t\r").upper()].append(where)
                 for side, listed in sides.items():
                     self.surfaces.append(
                         (

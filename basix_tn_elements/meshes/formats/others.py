@@ -53,7 +53,8 @@ def read_with_meshio(file: Path, kind: str | None = None) -> Contents:
         kind := kind or next(iter(meshio.extension_to_filetypes.get(file.suffix.lower(), [])), None)
     ) is None:
         raise ValueError(
-            f"cannot be read, as the suffix {file.suffix!r} names no format that is known; {CONVERT}"
+            f"cannot be read, as the suffix {file.suffix!r} names no format that is "
+            f"known; {CONVERT}"
         )
     content = file.read_bytes() if kind in ("tecplot", "wkt", "stl", "su2") else b""
     if kind == "tecplot" and len(re.findall(rb"(?im)^\s*zone\b", content)) > 1:
@@ -80,13 +81,15 @@ def read_with_meshio(file: Path, kind: str | None = None) -> Contents:
             printed.getvalue().split("Error:")[0] if isinstance(error, SystemExit) else str(error)
         )
         raise ValueError(
-            f"cannot be read by meshio as {kind} ({' '.join(cause.split()) or type(error).__name__}); "
+            f"cannot be read by meshio as {kind} "
+            f"({' '.join(cause.split()) or type(error).__name__}); "
             f"if it opens elsewhere, save it there as Gmsh's .msh or as an unstructured .vtu"
         ) from error
     complaint = " ".join(printed.getvalue().split())
     if re.search(r"cannot handle|not supported|unsupported", complaint, re.IGNORECASE):
         raise ValueError(
-            f"meshio would leave part of it out ({complaint}); mesh with triangles or tetrahedra only"
+            f"meshio would leave part of it out ({complaint}); mesh with triangles or "
+            "tetrahedra only"
         )
     contents = _contents(data)
     if (count := re.search(rb"NELEM= *(\d+)", content)) and int(count[1]) > sum(
@@ -101,7 +104,8 @@ def read_with_meshio(file: Path, kind: str | None = None) -> Contents:
     if kind == "ansys":
         if all(block.dim < contents.points.shape[1] for block in contents.blocks):
             raise ValueError(
-                "it gives its cells by their faces, as Fluent does, which is not read; export it as VTU or Exodus"
+                "it gives its cells by their faces, as Fluent does, which is not read; "
+                "export it as VTU or Exodus"
             )
         if len(contents.blocks) > 1:  # one block a zone
             contents.members = [Members(block + 1, block) for block in range(len(contents.blocks))]

@@ -31,7 +31,7 @@ _NETGEN_SHAPES = {
 
 
 def read_tetgen(file: Path) -> Contents:
-    """Read ``.node`` and ``.ele``, and the markers of ``.face`` or, as Triangle writes, ``.edge``."""
+    """Read ``.node`` and ``.ele``, and the markers of ``.face`` or of Triangle's ``.edge``."""
     header, rows = _counted(file.with_suffix(".node"))
     dim = header[1] if len(header) > 1 else 3
     if dim not in (2, 3) or rows.shape[1] <= dim:

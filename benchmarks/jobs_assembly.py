@@ -1,25 +1,16 @@
-"""The measurements. ``run.py`` starts each in a process of its own, and reads one line of JSON."""
+"""The measurements of assembly and of the elements."""
 
-import json
 import os
 import resource
-import sys
 import time
 import tracemalloc
 
 import numpy as np
 import psutil
-from common import CELLS, Case, race
+from common import CELLS, Case, agree, race
 from contenders import Dolfinx, Fealpy, NGSolve, Ours
 
 import basix_tn_elements as tn
-
-
-def agree(energies):
-    """Stop unless all libraries give a polynomial field the same energy."""
-    values = np.array(list(energies.values()))
-    if not np.ptp(values) < 1e-7 * abs(values[0]):
-        raise SystemExit(f"the libraries disagree: {energies}")
 
 
 def assembly(*key):
@@ -44,15 +35,16 @@ def assembly(*key):
 
 def fealpy(*key):
     case = Case(*key)
-    energy = Ours(case).energy()
+    ours = Ours(case)
+    energy, own = ours.energy(), race({"first": ours.first})["first"]
     resource.setrlimit(resource.RLIMIT_AS, (int(0.8 * psutil.virtual_memory().available),) * 2)
     try:
         theirs = Fealpy(case)
         seconds = race({"first": theirs.first}, rounds=3)["first"]
         agree({"ours": energy, "FEALPy": theirs.energy()})
     except MemoryError:
-        return "no memory"
-    return seconds
+        seconds = "no memory"
+    return {"ours": own, "FEALPy": seconds}
 
 
 def petsc(*key):
@@ -149,30 +141,11 @@ def creation(family, library):
     return race({library: lambda: create(family, "tetrahedron", 8)}, rounds=1)[library]
 
 
-def first_call():
+def first_call(job):
     """Imports and compilation, or loading from the disk cache."""
-    V = tn.Space(tn.Mesh.unit_cube(1), "N2E", 2)
-    return race({"call": lambda: tn.assemble(V, 1.0, 1.0)}, rounds=1)["call"]
-
-
-def study_split(problem):
-    """Where the time of the largest solve of a default study goes."""
-    import cProfile
-    import pstats
-
-    tn.convergence_study(problem, 4, 1)
-    with cProfile.Profile() as profile:
-        tn.convergence_study(problem, 4, 4)
-    spent = {key[2]: row[3] for key, row in pstats.Stats(profile).stats.items()}
-    return {
-        "total": spent["convergence_study"],
-        "assembly": spent["assemble"],
-        "factorisation": spent["splu"],
-        "integrals": spent["load_vector"] + spent["l2_error"],
+    mesh = tn.Mesh.unit_cube(1)
+    calls = {
+        "assemble": lambda: tn.assemble(tn.Space(mesh, "N2E", 2), 1.0, 1.0),
+        "solve": lambda: tn.solve_maxwell(mesh, 2, [1, 0, 0], solver="iterative"),
     }
-
-
-if __name__ == "__main__":
-    name, *arguments = json.loads(sys.argv[1])
-    if (measured := globals()[name](*arguments)) is not None:
-        print("\n" + json.dumps(measured))
+    return race({job: calls[job]}, rounds=1)[job]

@@ -1,0 +1,127 @@
+"""The measurements of UFL forms, of unchanged scripts, and of mesh files."""
+
+import ctypes
+import runpy
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from common import CELLS, Case, agree, race
+from contenders import OPTIMISED, dolfinx_mesh
+
+import basix_tn_elements as tn
+
+
+def refill(name, dim, degree, varies, dofs):
+    """A PETSc matrix from UFL: our kernels, FFCx tuned and as installed, and an empty kernel."""
+    case = Case("BDM" if name in ("BDM", "RT") else "N2E", dim, degree, dofs)
+    mesh = dolfinx_mesh(case)
+    import ufl
+    from dolfinx import fem
+    from dolfinx.fem import petsc
+
+    from basix_tn_elements import fenicsx
+
+    V = fem.functionspace(
+        mesh, tn.element(name, CELLS[dim], degree) if name in ("N2E", "BDM") else (name, degree)
+    )
+    u, v, D = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        ufl.div if case.family == "BDM" else ufl.curl,
+    )
+    c = fem.Function(fem.functionspace(mesh, ("P", 2) if varies else ("DG", 0)))
+    c.interpolate(case.varying_mass)
+    stiffness, mass, top = ufl.inner(D(u), D(v)) / c, c * ufl.inner(u, v), 2 * degree + 2 * varies
+    a = stiffness * ufl.dx(degree=top - 2) + mass * ufl.dx(degree=top)
+    forms = {"ours": fenicsx.form(a), "tuned": fem.form(a, jit_options=OPTIMISED)}
+    forms["installed"] = fem.form((stiffness + mass) * ufl.dx)
+    nothing = ctypes.cast(ctypes.CDLL(None).labs, ctypes.c_void_p).value
+    cells = np.arange(len(case.cells), dtype=np.int32)
+    integrals = {fem.IntegralType.cell: [(0, nothing, cells, np.empty(0, dtype=np.int8))]}
+    forms["floor"] = fem.Form(
+        fem.form_cpp_class(np.float64)(
+            [V._cpp_object] * 2, integrals, [], [], False, [], mesh=mesh._cpp_object
+        )
+    )
+    A, energies = petsc.create_matrix(forms["ours"]), {}
+    x = A.createVecRight()
+    x.setRandom()
+
+    def fill(way):
+        A.zeroEntries()
+        petsc.assemble_matrix(A, forms[way]).assemble()
+
+    for way in ("ours", "tuned"):
+        fill(way)
+        energies[way] = x.dot(A @ x)
+    agree(energies, 1e-11)
+    return race({way: lambda way=way: fill(way) for way in forms}, 7, 3.0)
+
+
+def assembly_share(path, *arguments):
+    """Run a script plainly, and return the seconds inside DOLFINx's assembly of matrices."""
+    from mpi4py import MPI  # noqa: F401
+
+    from dolfinx.cpp.fem import petsc
+
+    spent, original = [], petsc.assemble_matrix
+
+    def clocked(*args):
+        start = time.perf_counter()
+        original(*args)
+        spent.append(time.perf_counter() - start)
+
+    petsc.assemble_matrix, sys.argv = clocked, [path, *arguments]
+    runpy.run_path(path, run_name="__main__")
+    return sum(spent)
+
+
+def script(path, arguments, cold):
+    """Whole processes. A cold run has an empty cache, and so compiles."""
+    answers = {}
+
+    def run(name, *way):
+        with tempfile.TemporaryDirectory() as cache:
+            variables = ["env", f"XDG_CACHE_HOME={cache}"] if cold else []
+            command = [*variables, sys.executable, *way, path, *arguments]
+            answers[name] = float(subprocess.check_output(command, stderr=subprocess.DEVNULL))
+
+    jobs = {
+        "ours": lambda: run("ours", "-m", "basix_tn_elements", "run"),
+        "plain": lambda: run("plain"),
+    }
+    race({} if cold else jobs, 1)
+    seconds = race(jobs, 1 if cold else 9, 12.0)
+    agree(answers, 1e-7)
+    return seconds
+
+
+def reading(version, binary, n):
+    import meshio
+
+    cube, rng = tn.Mesh.unit_cube(n), np.random.default_rng(0)
+    outer = cube.faces[np.bincount(cube.cell2face.ravel()) == 1]
+    blocks = [("triangle", outer), *(("tetra", part) for part in np.array_split(cube.cells, 2))]
+    tags = [np.full(len(cells), i + 1) for i, (_, cells) in enumerate(blocks)]
+    entities = np.tile([3, 2], (len(cube.nodes), 1))
+    entities[:2] = [[2, 1], [3, 3]]
+    data = meshio.Mesh(
+        cube.nodes + rng.uniform(-0.1, 0.1, cube.nodes.shape) / n,
+        blocks,
+        {"gmsh:dim_tags": entities} if version == "4.1" else {},
+        {"gmsh:physical": tags, "gmsh:geometrical": tags},
+    )
+    with tempfile.TemporaryDirectory() as folder, np.printoptions(legacy="1.25"):
+        meshio.gmsh.write(path := Path(folder, "m.msh"), data, version, binary)
+        assert len(tn.Mesh.read(path).facet_groups[1]) == len(outer)
+
+        def arrays_and_mesh():
+            read = meshio.gmsh.read(path)
+            return tn.Mesh(read.points, read.cells_dict["tetra"])
+
+        jobs = {"ours": lambda: tn.Mesh.read(path), "meshio": lambda: meshio.gmsh.read(path)}
+        return race(jobs | {"meshio and Mesh": arrays_and_mesh}, 5) | {"cells": len(cube.cells)}

@@ -1,0 +1,123 @@
+"""The measurements of whole solves and of steps."""
+
+import resource
+import time
+import warnings
+
+import numpy as np
+import solve_contenders as solvers
+from common import Case, agree, race
+from scipy.sparse.linalg import LinearOperator, cg
+
+import basix_tn_elements as tn
+
+
+def timed(jobs, rounds, **options):
+    """Race whole solves after checking that they agree; return the seconds, DoFs and steps."""
+    results = {}
+    runs = {name: lambda name=name: results.update({name: jobs[name]()}) for name in jobs}
+    seconds = race(runs, rounds, **options)
+    agree({name: float(work()) for name, (*_, work) in results.items()}, 1e-6)
+    return {name: [seconds[name], *results[name][:2]] for name in jobs}
+
+
+def whole(family, dim, degree, dofs, peers):
+    small, case = (Case(family, dim, degree, n) for n in (15_000, dofs))
+    libraries = {"ours": solvers.ours, "NGSolve": solvers.ngsolve, "DOLFINx": solvers.dolfinx}
+    for name in peers:  # compile
+        libraries[name](small)
+    solvers.ours(case)
+    assert len(case.boundary)
+    return timed({name: lambda name=name: libraries[name](case) for name in peers}, 5, patience=8)
+
+
+def alone(name, degree, dofs):
+    """One library in a process of its own, for its peak memory and the answer."""
+    solve, case = getattr(solvers, name), Case("N2E", 3, degree, dofs)
+    solve(Case("N2E", 3, degree, 30_000))
+    assert len(case.boundary)
+    start = time.perf_counter()
+    count, steps, work = solve(case)
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {"seconds": seconds, "dofs": count, "steps": steps, "peak": 1024 * peak, "work": work()}
+
+
+def in_dolfinx(ways, sign):
+    from mpi4py import MPI
+
+    small, case, comm = Case("N2E", 3, 4, 30_000), Case("N2E", 3, 4, 100_000), MPI.COMM_WORLD
+    for how in ways:
+        solvers.dolfinx(small, how, sign)
+    jobs = {how: lambda how=how: solvers.dolfinx(case, how, sign) for how in ways}
+    result = timed(jobs, 5, patience=10, agree=lambda seconds: comm.allreduce(seconds, MPI.MAX))
+    return result if comm.rank == 0 else None
+
+
+def direct(degree):
+    solvers.ours(Case("N2E", 3, degree, 5000), "direct")
+    return timed({"ours": lambda: solvers.ours(Case("N2E", 3, degree, 100_000), "direct")}, 1)
+
+
+def darcy(medium, dofs):
+    def media(case):
+        heights = case.nodes[case.cells, 2].mean(axis=1)
+        scattered = 10 ** np.random.default_rng(0).uniform(-3, 3, len(heights))
+        return (
+            np.where((5 * heights).astype(int) % 2, 1e3, 1e-3) if medium == "layers" else scattered
+        )
+
+    small, case = Case("BDM", 3, 2, 10_000), Case("BDM", 3, 2, int(0.82 * dofs))
+    solvers.our_darcy(small, media(small))
+    assert len(case.boundary)
+    libraries = {"ours": solvers.our_darcy, "NGSolve": solvers.ngsolve_darcy}
+    return timed({name: lambda f=f: f(case, media(case)) for name, f in libraries.items()}, 1)
+
+
+def wave(wavelengths, dofs):
+    data = {"epsilon": 1 + 0.1j, "omega": 2 * np.pi * wavelengths}
+    solvers.ours(Case("N2E", 3, 4, 15_000), epsilon=1 + 0.1j, omega=7.0)
+    try:
+        return timed({"ours": lambda: solvers.ours(Case("N2E", 3, 4, dofs), **data)}, 1)["ours"]
+    except (np.linalg.LinAlgError, MemoryError) as error:
+        return type(error).__name__
+
+
+def count_steps(V, mass=1.0, stiffness=1.0):
+    """CG to 1e-8 with metal walls, for a random load."""
+    fixed, A, steps = V.boundary_dofs(), tn.operator(V, mass, stiffness), []
+    free = np.ones(V.ndofs)
+    free[fixed] = 0
+    b = free * np.random.default_rng(0).standard_normal(V.ndofs)
+    inner = LinearOperator(A.shape, lambda x: free * (A @ x), dtype=float)
+    P = tn.preconditioner(V, mass, stiffness, fixed=fixed)
+    cg(inner, b, rtol=1e-8, maxiter=300, M=P, callback=steps.append)
+    return len(steps)
+
+
+def steps(family, dim, degree, dofs):
+    """Plain; the worst of jumps of 1e4 around a box; of those cell by cell; and on flat cells."""
+    case = Case(family, dim, degree, dofs)
+    V = tn.Space(tn.Mesh(case.nodes, case.cells), family, degree)
+    box = (abs(case.nodes[case.cells].mean(axis=1) - 0.5) < 0.27).all(axis=1)
+    coin = np.random.default_rng(0).random(len(box)) < 0.5
+    jumps = [
+        max(
+            count_steps(V, **{name: np.where(inside, factor, 1)})
+            for name in ("mass", "stiffness")
+            for factor in (1e4, 1e-4)
+        )
+        for inside in (box, coin)
+    ]
+    flat = tn.Mesh(case.nodes * [1, 1, 0.01][-dim:], case.cells)
+    return [count_steps(V), *jumps, count_steps(tn.Space(flat, family, degree))]
+
+
+def steps_on(path):
+    with warnings.catch_warnings(action="ignore"):
+        mesh = tn.Mesh.read(path)
+    return [max(count_steps(tn.Space(mesh, f, k)) for f in ("N2E", "BDM")) for k in range(1, 7)]
+
+
+def first_kind_steps(family, dim, degree):
+    case = Case("N2E" if family == "N1curl" else "BDM", dim, degree, 60_000)
+    return solvers.dolfinx(case, "operator", element=family)[1]
