@@ -125,7 +125,7 @@ def mpiexec(ranks, *arguments):
         [*launcher, sys.executable, "-m", "mpi4py", *arguments],
         capture_output=True,
         text=True,
-        timeout=600,
+        timeout=400,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

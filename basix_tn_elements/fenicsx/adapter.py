@@ -17,7 +17,7 @@ from basix_tn_elements.spaces.records import Layout
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array, frozen
 
-_ADVICE = "assemble with UFL and fenicsx.form, which handle our elements there"
+_ADVICE = "assemble with UFL, by FFCx or fenicsx.form, which handle our elements there"
 
 
 def space(V: Any) -> Space:

@@ -46,12 +46,24 @@ def assemble_matrix(
             raise ValueError("diag must be one number")
         require_scalars(np.asarray(diag), "diag")
         local = assemble(S, *terms, quadrature_degree=quadrature_degree)
+    if ranks.sum(isinstance(out, load("petsc4py.PETSc").Mat) and bool(out) and out.getType() == "is"):
+        return distribute(ranks, _constrained(ranks, local, fixed, diag), out)
     matrix = distribute(ranks, local, out)
     owned = np.flatnonzero(fixed[: ranks.index_map.size_local])
     if ranks.sum(len(owned)):
         rows = owned + ranks.index_map.local_range[0]
         matrix.zeroRowsColumns(rows.astype(load("petsc4py.PETSc").IntType), diag=diag)
     return matrix
+
+
+def _constrained(ranks: DolfinxRanks, local: sparse.csr_array, fixed: Array, diag: complex) -> Any:
+    """PETSc cannot zero the rows of an IS matrix if a ghost lies in none of the rank's cells."""
+    lengths = np.diff(local.indptr)
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    holders = ranks.sum_shared((lengths > 0).astype(float))
+    on_diagonal = np.where(rows == local.indices, diag / holders[rows], 0)
+    values = np.where(fixed[rows] | fixed[local.indices], on_diagonal, local.data)
+    return sparse.csr_array((values, local.indices, local.indptr), local.shape)
 
 
 def host(S: Space) -> coefficients.Host:

@@ -88,7 +88,8 @@ class Strategy:
         """Beside a large div-div term, the Schur complement is the pressure's mass matrix."""
         assert problem.mass is not None
         largest = problem.ranks.max(problem.mass.traces.max(initial=0))
-        self._weight = largest * tuning.diameter(problem) ** 2
+        # Poincaré's constant: a larger weight magnifies the cycle's error, and gains nothing.
+        self._weight = largest * (tuning.diameter(problem) / np.pi) ** 2
         stiffness = Density(np.full((len(problem.cells.cells), 1, 1), self._weight))
         return Problem(problem.cells, problem.family, problem.mass, stiffness)
 

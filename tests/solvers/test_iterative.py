@@ -104,7 +104,7 @@ def test_darcy_equals_the_direct_solve_and_conserves_mass(dim, degree, kind):
     V, Q, u, p = tn.solve_mixed_poisson(
         mesh, degree, np.sin(np.arange(len(mesh.cells))), solver="direct", **data
     )
-    for rtol, tolerance in ((1e-12, 1e-6), (1e-3, np.inf)):
+    for rtol, tolerance in ((1e-11, 1e-6), (1e-3, np.inf)):
         found = tn.solve_mixed_poisson(
             mesh, degree, np.sin(np.arange(len(mesh.cells))), solver="iterative", rtol=rtol, **data
         )

@@ -121,7 +121,7 @@ def test_changes_show_in_the_next_assembly():
 
 
 def test_ffcxs_terms_in_the_same_form_find_their_own_data():
-    mesh = spread(2, 2)
+    mesh = dx.rough(3, 2)  # with ghost cells, for dS
     parts = [
         basix.ufl.element("P", "triangle", 1, shape=(2,)),
         *(basix.ufl.element(f, "triangle", 2) for f in ("RT", "N2curl")),
