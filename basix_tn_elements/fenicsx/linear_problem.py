@@ -15,6 +15,7 @@ from basix_tn_elements.support.arrays import Array
 RTOL, MAX_STEPS = 1e-10, 300
 # A true residual above this part of the load is no solution, whatever the solver says.
 _LOOSEST = 1e-6
+_TOLERANCES = {"ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_pc_side"}
 _numbers = itertools.count()
 
 
@@ -50,7 +51,8 @@ class LinearProblem:
         given = {
             str(k).lstrip("-"): v for k, v in (kwargs.pop("petsc_options", None) or {}).items()
         }
-        database = load("petsc4py.PETSc").Options().getAll()
+        options = load("petsc4py.PETSc").Options()
+        database = options.getAll()
         named = {
             k.removeprefix(prefix): v for k, v in database.items() if k.startswith(prefix)
         } | given
@@ -85,6 +87,11 @@ class LinearProblem:
                 **versions.problem_options(prefix),
                 **kwargs,
             )
+        # Options stay in PETSc's database, where the next problem would take ours for the caller's.
+        for name in defaults.keys() - named.keys():
+            options.delValue(prefix + name)
+        for name in named.keys() & _TOLERANCES if self._tn_chooses else ():
+            options.getString(prefix + name)  # MUMPS needs none, and PETSc would call it misspelt
         if self._tn_structure is not None:
             self.solver.getPC().setType("python")
             self.solver.getPC().setPythonContext(self._tn_shell)

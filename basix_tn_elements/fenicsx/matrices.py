@@ -46,7 +46,9 @@ def assemble_matrix(
             raise ValueError("diag must be one number")
         require_scalars(np.asarray(diag), "diag")
         local = assemble(S, *terms, quadrature_degree=quadrature_degree)
-    if ranks.sum(isinstance(out, load("petsc4py.PETSc").Mat) and bool(out) and out.getType() == "is"):
+    if ranks.sum(
+        isinstance(out, load("petsc4py.PETSc").Mat) and bool(out) and out.getType() == "is"
+    ):
         return distribute(ranks, _constrained(ranks, local, fixed, diag), out)
     matrix = distribute(ranks, local, out)
     owned = np.flatnonzero(fixed[: ranks.index_map.size_local])

@@ -161,3 +161,13 @@ def test_other_forms_go_to_mumps():
         problem = fenicsx.LinearProblem(*data, petsc_options={"ksp_type": "gmres"})
         assert close(problem.solve().x.array, dx.solve(*data).x.array, 1e-9)
         assert types(problem) == ("gmres", "lu")
+
+
+def test_a_prefix_that_is_used_again_carries_no_choice_over(any_size):
+    a, L, bcs = wave(fem.functionspace(spread(5, 2), ("N2curl", 2)), 1.0)
+    problems = [
+        fenicsx.LinearProblem(a, L, bcs=bcs, petsc_options_prefix="again_") for _ in range(2)
+    ]
+    first, second = (problem.solve().x.array for problem in problems)
+    assert close(first, second, 1e-12) and types(problems[0]) == types(problems[1])
+    assert types(problems[1])[1] == "python"
