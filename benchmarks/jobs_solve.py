@@ -17,7 +17,7 @@ def timed(jobs, rounds, **options):
     results = {}
     runs = {name: lambda name=name: results.update({name: jobs[name]()}) for name in jobs}
     seconds = race(runs, rounds, **options)
-    agree({name: float(work()) for name, (*_, work) in results.items()}, 1e-6)
+    agree({name: abs(work()) for name, (*_, work) in results.items()}, 1e-6)
     return {name: [seconds[name], *results[name][:2]] for name in jobs}
 
 

@@ -66,9 +66,9 @@ def darcy(_):
 
 
 def waves(_):
-    sizes = {100_000: (1, 2, 3, 4, 5), 1_000_000: (1, 2, 3)}
+    sizes = {100_000: (1, 2, 3, 4, 5), 1_000_000: (1, 2)}
     results = {(n, w): measure("solve.wave", w, n) for n, listed in sizes.items() for w in listed}
-    return report.waves(results, {k: measure("solve.direct", k) for k in (2, 4)})
+    return report.waves(results, {k: measure("solve.direct", k) for k in (4,)})
 
 
 def steps(args):

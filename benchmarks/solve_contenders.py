@@ -80,6 +80,8 @@ def ngsolve(case):
 
 def dolfinx(case, how="mumps", sign=1.0, element=None):
     """With MUMPS's Cholesky and tuned FFCx, or with our operator, or with our `LinearProblem`."""
+    from mpi4py import MPI  # noqa: F401
+
     import ufl
     from dolfinx import fem, mesh
     from dolfinx.fem import petsc
@@ -117,7 +119,7 @@ def dolfinx(case, how="mumps", sign=1.0, element=None):
         ksp.solve(b, x)
         work = b.dot(x)
     else:
-        options = {"bcs": bcs, "petsc_options_prefix": "job_"}
+        options = {"bcs": bcs, "petsc_options_prefix": f"{how}_"}
         if how == "mumps":
             problem = petsc.LinearProblem(
                 a, L, petsc_options=MUMPS, jit_options=OPTIMISED, **options
