@@ -1,11 +1,9 @@
 """The measurements of UFL forms, of unchanged scripts, and of mesh files."""
 
 import ctypes
-import runpy
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -60,24 +58,6 @@ def refill(name, dim, degree, varies, dofs):
         energies[way] = x.dot(A @ x)
     agree(energies, 1e-11)
     return race({way: lambda way=way: fill(way) for way in forms}, 7, 3.0)
-
-
-def assembly_share(path, *arguments):
-    """Run a script plainly, and return the seconds inside DOLFINx's assembly of matrices."""
-    from mpi4py import MPI  # noqa: F401
-
-    from dolfinx.cpp.fem import petsc
-
-    spent, original = [], petsc.assemble_matrix
-
-    def clocked(*args):
-        start = time.perf_counter()
-        original(*args)
-        spent.append(time.perf_counter() - start)
-
-    petsc.assemble_matrix, sys.argv = clocked, [path, *arguments]
-    runpy.run_path(path, run_name="__main__")
-    return sum(spent)
 
 
 def script(path, arguments, cold):

@@ -134,7 +134,7 @@ def steps(ours, first_kind, meshes):
     }
 
 
-def programs(scripts, cold, problem, one, two):
+def programs(scripts, cold, problem, one, pair):
     def row(name, change, before, after):
         return [
             name,
@@ -153,7 +153,7 @@ def programs(scripts, cold, problem, one, two):
     }
     rows = [
         row(
-            f"{names[key]} ({r['assembly'] / r['plain']:.0%} assembly)",
+            names[key],
             "`basix-tn run`",
             r["plain"],
             r["ours"],
@@ -173,9 +173,7 @@ def programs(scripts, cold, problem, one, two):
     )
     change = "`fenicsx.operator` and `preconditioner`"
     rows.append(row("Its definite twin, tuned", change, one["mumps"][0], one["operator"][0]))
-    rows.append(
-        row("The same with that change", "two ranks", one["operator"][0], two["operator"][0])
-    )
+    rows.append(row("The same with that change", "two ranks", *(r["operator"][0] for r in pair)))
     return {"programs": markdown(["program", "change", "before, s", "after, s", "gain"], rows)}
 
 

@@ -94,15 +94,11 @@ def programs(args):
         if python:
             job = str(HERE / "scripts" / f"{name}.py"), size.split()
             rows[name, size] = measure("forms.script", *job, False, python=python)
-            rows[name, size]["assembly"] = measure(
-                "forms.assembly_share", job[0], *job[1], python=python
-            )
     cold = measure("forms.script", str(HERE / "scripts" / "cavity.py"), ["1"], True)
     problem = measure("solve.in_dolfinx", ["problem", "mumps"], -1.0)
     one = measure("solve.in_dolfinx", ["operator", "mumps"], 1.0)
-    return report.programs(
-        rows, cold, problem, one, measure("solve.in_dolfinx", ["operator"], 1.0, ranks=2)
-    )
+    pair = [measure("solve.in_dolfinx", ["operator"], 1.0, ranks=n) for n in (1, 2)]
+    return report.programs(rows, cold, problem, one, pair)
 
 
 def forms(_):
