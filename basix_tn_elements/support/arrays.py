@@ -36,7 +36,7 @@ def as_numbers(value: Any, name: str, *, real: bool = False) -> Array:
     """Return ``value`` as a finite float64 or complex128 array, which may share its memory."""
     if hasattr(value, "ufl_shape"):
         raise ValueError(f"{name} must hold numbers; of a DOLFINx Function, pass its x.array")
-    if np.ma.is_masked(value):
+    if hasattr(value, "mask") and np.ma.is_masked(value):  # numpy.ma is slow to load
         raise ValueError(f"{name} has masked entries; fill them first")
     try:
         array = np.asarray(value)

@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 _NEGLIGIBLE = 2**27
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # The limit, the use, and the part of the use that is page cache, in cgroups of version 2 and 1.
@@ -33,6 +31,8 @@ def available_memory() -> int:
 
     MPI ranks allocate at the same moment, so those on one node get equal shares.
     """
+    import psutil  # late, since a short script never gets here
+
     process = psutil.Process()
     used = process.memory_info()
     room = min([psutil.virtual_memory().available, *_cgroup_rooms(used.rss)]) // local_ranks()
