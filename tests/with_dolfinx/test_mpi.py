@@ -8,9 +8,11 @@ pytestmark = pytest.mark.dolfinx
 dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+# On three ranks, the last has no cells.
 @pytest.mark.parametrize(
-    "name", ["adapter", "multigrid", "forms", "linear_problem", "periodic_petsc"]
+    ("name", "ranks"),
+    [(name, 3) for name in ("adapter", "multigrid", "forms", "linear_problem", "periodic_petsc")]
+    + [("multigrid", 2)],
 )
 def test_under_mpi(name, ranks):
     tests = str(Path(__file__).with_name(f"test_{name}.py"))
