@@ -62,6 +62,28 @@ def is_degenerate(vertices: Array, gradients: Array) -> Array:
     return ~(blur < 1)
 
 
+def may_be_degenerate(vertices: Array, reach: float) -> Array:
+    """Tell which simplices need `is_degenerate`, at a small part of its cost.
+
+    Args:
+        vertices: Coordinates, (dim + 1, dim, ncells).
+        reach: No coordinate is larger.
+    """
+    edges, dim = vertices[1:] - vertices[0], vertices.shape[1]
+    if dim not in (2, 3):
+        return np.ones(vertices.shape[2], dtype=bool)
+    a, b, c = edges[0], edges[1], edges[-1]
+    determinant = a[0] * b[1] - a[1] * b[0]
+    if dim == 3:
+        determinant *= c[2]
+        determinant += (a[1] * b[2] - a[2] * b[1]) * c[0]
+        determinant += (a[2] * b[0] - a[0] * b[2]) * c[1]
+    # A gradient's entries add up to at most 18 size^(dim - 1) over the determinant.
+    size = max(edges.max(), -edges.min())
+    blur = FLATTEST * size + 4 * np.finfo(float).eps * reach
+    return np.abs(determinant) <= 32 * size ** (dim - 1) * blur
+
+
 def as_simplex(vertices: npt.ArrayLike) -> Array:
     """Check a caller's simplex, (dim + 1, dim)."""
     x = as_numbers(vertices, "vertices", real=True)

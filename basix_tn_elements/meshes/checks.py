@@ -4,7 +4,8 @@ import numpy as np
 import numpy.typing as npt
 
 from basix_tn_elements.core.indexing import MAX_DIM
-from basix_tn_elements.support.arrays import Array, as_indices, as_numbers
+from basix_tn_elements.core.simplex import barycentric_gradients, is_degenerate, may_be_degenerate
+from basix_tn_elements.support.arrays import Array, as_indices, as_numbers, chunks
 
 # Squares of volumes and gradients have to stay within the range of a double.
 _MAX_EXPONENT = 120
@@ -55,6 +56,21 @@ def as_cells(cells: npt.ArrayLike, nodes: Array) -> Array:
             f"{nnodes - 1}" + ("; the indices look one-based, so subtract 1" if one_based else "")
         )
     return np.array(array, order="C")
+
+
+def check_volumes(nodes: Array, cells: Array) -> None:
+    """Refuse a cell that is flat."""
+    axes, reach = np.ascontiguousarray(nodes.T), np.abs(nodes).max(initial=0)
+    for part in chunks(len(cells), nodes.shape[1] ** 2):
+        vertices = np.take(axes, cells[part].T, axis=1, mode="clip").swapaxes(0, 1)
+        if len(doubtful := np.flatnonzero(may_be_degenerate(vertices, reach))):
+            vertices = np.take(vertices, doubtful, axis=2)
+            if (flat := is_degenerate(vertices, barycentric_gradients(vertices)[0])).any():
+                cell = part.start + int(doubtful[np.argmax(flat)])
+                raise ValueError(
+                    f"cell {cell} with vertices {cells[cell].tolist()} is degenerate: its height "
+                    "is lost in round-off; remove the cell or move its nodes apart"
+                )
 
 
 def check_facets(facets: Array, cell2facet: Array, sorted_cells: Array) -> None:

@@ -6,14 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from basix_tn_elements.support.arrays import (
-    Array,
-    as_indices,
-    as_integer,
-    distinct,
-    frozen,
-    unique_rows,
-)
+from basix_tn_elements.meshes.topology import Topology
+from basix_tn_elements.support.arrays import Array, as_indices, as_integer, distinct, frozen
 
 
 @dataclass(frozen=True)
@@ -75,9 +69,9 @@ def as_cell_groups(given: Any, ncells: int) -> dict[int, Array]:
     return groups
 
 
-def as_facet_groups(given: Any, facets: Array) -> dict[int, Array]:
-    """Turn a caller's facets of each tag, given by their vertices, into rows of ``facets``."""
-    width, listed = facets.shape[1], {}
+def as_facet_groups(given: Any, topology: Topology) -> dict[int, Array]:
+    """Turn a caller's facets of each tag, given by their vertices, into their numbers."""
+    width, listed = topology.dim, {}
     for tag, rows in _by_tag(given, "facet_groups"):
         if rows.size == 0 or (rows.ndim == 1 and width == 1):
             rows = rows.reshape(-1, width)
@@ -87,7 +81,7 @@ def as_facet_groups(given: Any, facets: Array) -> dict[int, Array]:
                 f"(nfacets, {width}), not shape {rows.shape}"
             )
         listed[tag] = rows
-    found = find_facets(listed, facets)
+    found = find_facets(listed, topology)
     for tag, numbers in found.items():
         if (numbers < 0).any():
             raise ValueError(
@@ -97,25 +91,11 @@ def as_facet_groups(given: Any, facets: Array) -> dict[int, Array]:
     return {tag: frozen(distinct(numbers)) for tag, numbers in found.items()}
 
 
-def find_facets(listed: Mapping[int, Array], facets: Array) -> dict[int, Array]:
+def find_facets(listed: Mapping[int, Array], topology: Topology) -> dict[int, Array]:
     """Return the facet that each tag's rows of vertices are, or −1."""
     ends = np.cumsum([len(rows) for rows in listed.values()], dtype=np.int64)
-    found = _find_rows(facets, np.concatenate(list(listed.values()))) if listed else ends
+    found = topology.facet_index.find(np.concatenate(list(listed.values()))) if listed else ends
     return dict(zip(listed, np.split(found, ends[:-1]), strict=False))
-
-
-def _find_rows(entities: Array, rows: Array) -> Array:
-    """Return the entity that has each row's vertices in any order, or −1."""
-    count = int(entities.max(initial=0)) + 1
-    rows = np.sort(np.where((rows < 0) | (rows > count), count, rows), axis=1)
-    used = np.zeros(count + 1, dtype=bool)
-    used[rows] = True
-    near = np.flatnonzero(used[entities[:, 0]])
-    near = near[used[entities[near]].all(axis=1)]
-    first, kinds = unique_rows(np.concatenate([entities[near], rows]))
-    numbers = np.full(len(first), -1)
-    numbers[kinds[: len(near)]] = near
-    return numbers[kinds[len(near) :]]
 
 
 def as_names(given: Any, members: Mapping[int, Array], kind: str) -> dict[str, int]:

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from basix_tn_elements.core.indexing import MAX_DIM
-from basix_tn_elements.core.simplex import barycentric_gradients, is_degenerate
+from basix_tn_elements.core.simplex import barycentric_gradients
 from basix_tn_elements.meshes import checks, groups
 from basix_tn_elements.meshes.kuhn import cube_grid
 from basix_tn_elements.meshes.locate import CellLocator
@@ -42,8 +42,6 @@ class Mesh:
         facet_groups: The facets of each tag, as rows of ``entities(dim - 1)``.
         cell_names: As given, or from the file.
         facet_names: Likewise.
-        cell_volumes: (ncells,).
-        gradients: The gradients of the barycentric coordinates, (ncells, dim + 1, dim).
     """
 
     def __init__(
@@ -68,9 +66,8 @@ class Mesh:
             self.topology.cells,
             self.topology.dim,
         )
-        self.gradients, self.determinants = _geometry(self.nodes, self.cells)
-        self.cell_volumes = frozen(np.abs(self.determinants) / factorial(self.dim))
-        if self.topology is not cells:
+        checks.check_volumes(self.nodes, self.cells)
+        if self.topology is not cells and not self.topology.facet_index.is_plain:
             checks.check_facets(*self.topology.table(self.dim - 1), self.topology.sorted_cells)
 
         ncells = len(self.cells)
@@ -86,7 +83,7 @@ class Mesh:
                 tags[self.cell_groups[tag]] = tag
         self.cell_tags = frozen(tags)
         self.facet_groups = (
-            {} if facet_groups is None else groups.as_facet_groups(facet_groups, self.faces)
+            {} if facet_groups is None else groups.as_facet_groups(facet_groups, self.topology)
         )
         self.cell_names = groups.as_names(cell_names, self.cell_groups, "cell")
         self.facet_names = groups.as_names(facet_names, self.facet_groups, "facet")
@@ -127,7 +124,7 @@ class Mesh:
             mesh = cls(**given)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from error.__cause__
-        found = groups.find_facets(listed, mesh.faces)
+        found = groups.find_facets(listed, mesh.topology)
         for tag, numbers in sorted(found.items()):
             if (numbers >= 0).any():
                 mesh.facet_groups[tag] = frozen(distinct(numbers[numbers >= 0]))
@@ -155,6 +152,30 @@ class Mesh:
     def cell2entity(self, dim: int) -> Array:
         """Return each cell's entities, one column for each of ``core.subsimplices(…, dim)``."""
         return self.topology.cell2entity(dim)
+
+    @cached_property
+    def gradients(self) -> Array:
+        """The gradients of the barycentric coordinates, (ncells, dim + 1, dim)."""
+        return self._geometry[0]
+
+    @cached_property
+    def determinants(self) -> Array:
+        """Those of the maps from the reference cell, with their signs."""
+        return self._geometry[1]
+
+    @cached_property
+    def cell_volumes(self) -> Array:
+        """The measure of each cell."""
+        return frozen(np.abs(self.determinants) / factorial(self.dim))
+
+    @cached_property
+    def _geometry(self) -> tuple[Array, Array]:
+        cells = self.cells
+        gradients, determinants = np.empty((*cells.shape, self.dim)), np.empty(len(cells))
+        for part in chunks(len(cells), self.dim**2):
+            local, determinants[part] = barycentric_gradients(corners(self.nodes, cells[part]))
+            gradients[part] = np.moveaxis(local, -1, 0)
+        return frozen(gradients), frozen(determinants)
 
     @property
     def edges(self) -> Array:
@@ -203,20 +224,3 @@ def same_mesh(a: Mesh, b: Mesh) -> bool:
 def corners(nodes: Array, cells: Array) -> Array:
     """Return the vertices of some cells with the cells last, (dim + 1, dim, ncells)."""
     return np.ascontiguousarray(np.take(nodes, cells.T, axis=0).swapaxes(1, 2))
-
-
-def _geometry(nodes: Array, cells: Array) -> tuple[Array, Array]:
-    """Return the barycentric gradients and the signed determinants."""
-    dim = nodes.shape[1]
-    gradients, determinants = np.empty((*cells.shape, dim)), np.empty(len(cells))
-    for part in chunks(len(cells), dim**2):
-        vertices = corners(nodes, cells[part])
-        local, determinants[part] = barycentric_gradients(vertices)
-        if (flat := is_degenerate(vertices, local)).any():
-            cell = part.start + int(np.argmax(flat))
-            raise ValueError(
-                f"cell {cell} with vertices {cells[cell].tolist()} is degenerate: its height "
-                "is lost in round-off; remove the cell or move its nodes apart"
-            )
-        gradients[part] = np.moveaxis(local, -1, 0)
-    return frozen(gradients), frozen(determinants)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from basix_tn_elements.core.indexing import subsimplices
+from basix_tn_elements.meshes.facet_index import FacetIndex
 from basix_tn_elements.support.arrays import Array, frozen, unique_columns, unique_rows
 
 
@@ -30,6 +31,11 @@ class Topology:
     def sorted_cells(self) -> Array:
         """Each cell's vertices, ascending."""
         return frozen(np.sort(self.cells, axis=1))
+
+    @cached_property
+    def facet_index(self) -> FacetIndex:
+        """Finds facets by their vertices."""
+        return FacetIndex(self.cells)
 
     @cached_property
     def orders(self) -> tuple[Array, Array]:

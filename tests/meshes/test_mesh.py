@@ -4,8 +4,12 @@ from math import factorial
 import numpy as np
 import pytest
 from helpers import relative, rough_arrays, rough_mesh
+from hypothesis import given
+from hypothesis import strategies as st
 
 import basix_tn_elements as tn
+from basix_tn_elements.core.simplex import barycentric_gradients, is_degenerate, may_be_degenerate
+from basix_tn_elements.meshes.facet_index import FacetIndex
 from basix_tn_elements.support.arrays import unique_rows
 
 SQUARE = [[0, 0], [1, 0], [0, 1], [1, 1]]
@@ -42,6 +46,32 @@ def test_rows_too_wide_for_one_key():
     first, groups = unique_rows(rows)
     assert np.array_equal(rows[first], np.unique(rows, axis=0))
     assert np.array_equal(rows[first][groups], rows)
+
+
+@pytest.mark.parametrize("dim", range(1, 5))
+@pytest.mark.parametrize("spacing", [1, 10**6, 10**10])
+def test_facets_are_found_among_any_vertex_numbers(dim, spacing):
+    mesh, rng = rough_mesh(2, dim), np.random.default_rng(0)
+    index, known = FacetIndex(spacing * mesh.cells), mesh.faces.tolist()
+    rows = np.vstack([rng.permuted(mesh.faces, axis=1), rng.integers(-1, 3**dim + 2, (99, dim))])
+    expected = [known.index(row) if row in known else -1 for row in np.sort(rows).tolist()]
+    assert index.is_plain and index.find(spacing * rows).tolist() == expected
+    for cells in (mesh.cells, mesh.cells[:1]):
+        assert not FacetIndex(spacing * np.vstack([cells, cells[:1, ::-1]])).is_plain
+
+
+@given(st.integers(0, 999), st.integers(2, 3), st.integers(-6, 9), st.integers(-9, 9))
+def test_the_quick_screen_lets_no_flat_cell_pass(seed, dim, shift, scale):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((dim + 1, dim, 999))
+    x[:, rng.integers(1, dim) :] *= 10 ** rng.uniform(-18, 0, 999)
+    x[:, :, 0] = np.eye(dim + 1, dim)
+    x = 10.0**scale * (np.linalg.qr(rng.random((dim, dim)))[0] @ x + 10.0**shift)
+    flat, doubtful = (
+        is_degenerate(x, barycentric_gradients(x)[0]),
+        may_be_degenerate(x, abs(x).max()),
+    )
+    assert flat.any() and doubtful[flat].all() and not doubtful[0]
 
 
 def test_input_is_copied_and_may_come_in_any_form():
