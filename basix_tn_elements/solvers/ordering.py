@@ -1,11 +1,11 @@
 """Nested dissection by METIS, and the size of the factor that it gives."""
 
 import numpy as np
-import pymetis
 from scipy import sparse
 
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.jit import kernel
+from basix_tn_elements.support.optional import require
 
 
 def dissect(matrix: sparse.csr_array) -> tuple[Array, int]:
@@ -26,6 +26,7 @@ def dissect(matrix: sparse.csr_array) -> tuple[Array, int]:
     graph = graph + graph.T
     order = np.arange(len(first))
     if graph.nnz:
+        pymetis = require("pymetis")
         adjacency = pymetis.CSRAdjacency(
             graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
         )

@@ -40,3 +40,18 @@ def test_one_rank_reports(tmp_path):
     assert (
         dx.mpiexec(2, "-m", "basix_tn_elements", "run", tmp_path / "script.py").count("forms") == 1
     )
+
+
+def test_our_libraries_do_not_clash_with_petscs(tmp_path):
+    """PyMetis and h5py have symbols that DOLFINx has loaded before them."""
+    program = """
+from mpi4py import MPI
+import dolfinx.fem.petsc
+import basix_tn_elements as tn
+with dolfinx.io.XDMFFile(MPI.COMM_SELF, "cube.xdmf", "w") as file:
+    file.write_mesh(dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 4, 4, 4))
+data = {"epsilon": -1, "boundary": [0, 0, 1], "solver": "direct"}
+V, E = tn.solve_maxwell(tn.Mesh.read("cube.xdmf"), 2, [0, 0, 1], **data)
+print(tn.l2_error(V, E, [0, 0, 1]))
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)) < 1e-12

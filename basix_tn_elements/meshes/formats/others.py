@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.meshes.formats.contents import CONVERT, Contents, Members, UnreadableError
+from basix_tn_elements.support.optional import require
 
 _SHAPES = {
     "vertex": "point",
@@ -56,6 +57,8 @@ def read_with_meshio(file: Path, kind: str | None = None) -> Contents:
             f"cannot be read, as the suffix {file.suffix!r} names no format that is "
             f"known; {CONVERT}"
         )
+    if kind in ("cgns", "h5m", "hmf"):
+        require("h5py")
     content = file.read_bytes() if kind in ("tecplot", "wkt", "stl", "su2") else b""
     if kind == "tecplot" and len(re.findall(rb"(?im)^\s*zone\b", content)) > 1:
         raise ValueError(
