@@ -9,7 +9,7 @@ import numpy as np
 from basix_tn_elements.core.differential import operator_tensor
 from basix_tn_elements.elements.piola import DERIVATIVES
 from basix_tn_elements.fenicsx import versions
-from basix_tn_elements.fenicsx.forms.blocks import is_constant
+from basix_tn_elements.fenicsx.forms.blocks import is_constant, numbers_of
 from basix_tn_elements.fenicsx.runtime import load, together
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.operators.terms import Sampled, Term, make_term
@@ -116,10 +116,12 @@ def _is_dg0(element: Any) -> bool:
 
 
 def _stored_values(expression: Any) -> Array | None:
-    """Return a Constant's value, or a DG0 function as one value or tensor a cell."""
+    """Return plain numbers, a Constant's value, or a DG0 function's value or tensor by cell."""
     fem = load("dolfinx.fem")
     if isinstance(expression, fem.Constant):
         return expression.value
+    if not is_ufl(numbers := numbers_of(expression)):
+        return numbers
     if not isinstance(expression, fem.Function) or not _is_dg0(expression.ufl_element()):
         return None
     Q = expression.function_space

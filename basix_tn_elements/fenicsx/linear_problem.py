@@ -88,6 +88,7 @@ class LinearProblem:
                 **kwargs,
             )
         # Options stay in PETSc's database, where the next problem would take ours for the caller's.
+        prefix = self.solver.getOptionsPrefix() or ""  # DOLFINx 0.9 makes up its own
         for name in defaults.keys() - named.keys():
             options.delValue(prefix + name)
         for name in named.keys() & _TOLERANCES if self._tn_chooses else ():
@@ -176,7 +177,7 @@ class LinearProblem:
     def _tn_failure(self) -> str | None:
         problem: Any = self
         ksp, residual = self.solver, problem.b.duplicate()
-        problem.A.mult(problem.x, residual)
+        problem.A.mult(ksp.getSolution(), residual)
         residual.axpy(-1.0, problem.b)
         size, reached, reason = problem.b.norm(), residual.norm(), ksp.getConvergedReason()
         residual.destroy()

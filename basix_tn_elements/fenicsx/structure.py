@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import ufl
 
 from basix_tn_elements.fenicsx.forms.analysis import Entry, Integral
+from basix_tn_elements.fenicsx.forms.blocks import numbers_of
 from basix_tn_elements.fenicsx.forms.compiler import read
 from basix_tn_elements.fenicsx.forms.expansion import Atom, UnsupportedError
 from basix_tn_elements.fenicsx.recognition import piola_family, why_no_multigrid
@@ -92,7 +92,7 @@ def structure_of(a: Any, any_size: bool = False) -> Structure:
     coupling = sum(couplings[False]) * sum(couplings[True])
     if len(leaves) > 1 and not coupling:
         raise UnsupportedError("the mixed form lacks a divergence term")
-    mass, stiffness = (_plain(total) for total in sums)
+    mass, stiffness = (numbers_of(total) for total in sums)
     return Structure(leaves, mass, stiffness, coupling, order if len(spaces) > 1 else None)
 
 
@@ -156,13 +156,3 @@ def _restricted(coefficient: Any, integral: Integral, form: Any) -> Any:
                 dofs[dict(tags).get(tag, []) if isinstance(tags, list) else tags.find(tag)]
             ] += 1
     return ufl.conditional(ufl.real(count) > 0.5, count * coefficient, 0 * coefficient)
-
-
-def _plain(value: Any) -> Any:
-    """Return numbers as numbers, which need no compiler."""
-    if ufl.domain.extract_domains(value):
-        return value
-    indices = np.ndindex(value.ufl_shape)
-    return np.reshape(
-        [(value[index] if index else value)(()) for index in indices], value.ufl_shape
-    )

@@ -1,6 +1,7 @@
 """Where DOLFINx's releases differ, and the private names that we need of it and of UFL.
 
-Release 0.11 is tested. What stands here for 0.9 and 0.10 follows their source, and is untested.
+Release 0.11 is tested. What stands here for 0.9 and 0.10 follows their reference pages and the
+source of their time, and is untested.
 """
 
 import re

@@ -312,6 +312,9 @@ def test_any_ufl_expression_is_a_coefficient(family):
     for given in ((-(k0**2) * eps, 1 / eps), (tensor, 1 / T), (-k0, T)):
         expected = ffcx_matrix(bilinear(V, family, *given))
         assert misfit(fenicsx.assemble_matrix(V, *given), expected) < 1e-11
+    numbers = np.diag([2.0, 1.0, 3.0])  # as UFL, these have no mesh
+    plain = fenicsx.assemble_matrix(V, ufl.as_matrix(numbers), 0 * x[0])
+    assert misfit(plain, fenicsx.assemble_matrix(V, numbers)) < 1e-14
     mixed = fenicsx.assemble_matrix(V, T, lambda x: 1 + x[2] ** 3)
     assert misfit(mixed, ffcx_matrix(bilinear(V, family, T, 1 + x[2] ** 3))) < 1e-11
     with pytest.raises(ValueError, match=r"mass has shape \(3,\)"):

@@ -145,3 +145,11 @@ def _basis(slots: list[Slot], points: Array, panel: int) -> Array:
         for slot in slots
     ]
     return np.pad(np.concatenate(parts), [(0, 0), (0, 0), (0, -table.shape[2] % panel)])
+
+
+def numbers_of(expression: Any) -> Any:
+    """Evaluate an expression that has no mesh, as DOLFINx cannot; pass on any other."""
+    if ufl.domain.extract_domains(expression):
+        return expression
+    indices, shape = np.ndindex(expression.ufl_shape), expression.ufl_shape
+    return np.reshape([(expression[i] if i else expression)(()) for i in indices], shape)
