@@ -20,16 +20,17 @@ def ngsolve_mesh(case):
     return ngsolve.Mesh(raw)
 
 
-def dolfinx_mesh(case):
+def dolfinx_mesh(case, comm=None):
     from mpi4py import MPI
 
     import basix.ufl
     import dolfinx
     import ufl
 
-    share = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
+    comm = MPI.COMM_WORLD if comm is None else comm
+    share = slice(None if comm.rank == 0 else 0)
     geometry = ufl.Mesh(basix.ufl.element("P", CELLS[case.dim], 1, shape=(case.dim,)))
-    return dolfinx.mesh.create_mesh(MPI.COMM_WORLD, case.cells[share], geometry, case.nodes[share])
+    return dolfinx.mesh.create_mesh(comm, case.cells[share], geometry, case.nodes[share])
 
 
 class Ours:

@@ -53,6 +53,27 @@ def in_dolfinx(ways, sign):
     return result if comm.rank == 0 else None
 
 
+def ranks(dofs):
+    """One rank against all, in turns. The others sleep while the first works alone."""
+    from mpi4py import MPI
+
+    case, world = Case("N2E", 3, 4, dofs), MPI.COMM_WORLD
+
+    def alone():
+        result = solvers.dolfinx(case, "operator", comm=MPI.COMM_SELF) if world.rank == 0 else None
+        request = world.Ibarrier()
+        while not request.Test():
+            time.sleep(1e-3)
+        return result
+
+    jobs = {"all": lambda: solvers.dolfinx(case, "operator"), "one": alone}  # all start PETSc
+    works = {name: job() for name, job in jobs.items()}
+    seconds = race(jobs, 15, 60, lambda seconds: world.allreduce(seconds, MPI.MAX))
+    if world.rank == 0:
+        agree({name: work() for name, (*_, work) in works.items()}, 1e-6)
+        return seconds
+
+
 def direct(degree):
     solvers.ours(Case("N2E", 3, degree, 5000), "direct")
     return timed({"ours": lambda: solvers.ours(Case("N2E", 3, degree, 100_000), "direct")}, 1)

@@ -78,7 +78,7 @@ def ngsolve(case):
     return V.ndof, inverse.iterations - 1, lambda: ng.InnerProduct(f.vec, solution.vec)
 
 
-def dolfinx(case, how="mumps", sign=1.0, element=None):
+def dolfinx(case, how="mumps", sign=1.0, element=None, comm=None):
     """With MUMPS's Cholesky and tuned FFCx, or with our operator, or with our `LinearProblem`."""
     from mpi4py import MPI  # noqa: F401
 
@@ -89,7 +89,7 @@ def dolfinx(case, how="mumps", sign=1.0, element=None):
 
     from basix_tn_elements import fenicsx
 
-    domain, k = dolfinx_mesh(case), case.degree
+    domain, k = dolfinx_mesh(case, comm), case.degree
     V, D = (
         fem.functionspace(domain, (element or case.family, k)),
         ufl.curl if case.family == "N2E" else ufl.div,

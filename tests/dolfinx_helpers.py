@@ -1,5 +1,6 @@
 """Real DOLFINx meshes and forms for the tests, in serial and under MPI."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +18,7 @@ from petsc4py import PETSc
 
 import basix_tn_elements as tn
 
-JIT = {"cffi_extra_compile_args": ["-O2", "-g0"], "timeout": 300}
+JIT = {"cffi_extra_compile_args": ["-O1", "-g0"], "timeout": 300}
 WORLD = MPI.COMM_WORLD
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 PHASE = 1 + 0.5j if IS_COMPLEX else 1.0
@@ -126,6 +127,7 @@ def mpiexec(ranks, *arguments):
         capture_output=True,
         text=True,
         timeout=400,
+        env=os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"},  # ranks may outnumber the cores
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -5,11 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from basix_tn_elements.fenicsx.runtime import factor_package, load
+from basix_tn_elements.fenicsx.runtime import factor_package, load, together
 from basix_tn_elements.operators.transfers import join, split
+from basix_tn_elements.solvers.backends import superlu
 from basix_tn_elements.solvers.cycle import Solver
 from basix_tn_elements.spaces.sorted_cells import BATCH, Dofs
-from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.arrays import Array, distinct
+
+# Up to this many unknowns, MUMPS's messages cost more than a factorisation on every rank.
+TINY = 2000
 
 
 class PetscBackend:
@@ -17,15 +21,43 @@ class PetscBackend:
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm
+        self._made: list[Any] = []
+
+    def destroy(self) -> None:
+        """Free the solvers, on all ranks at once."""
+        while self._made:
+            self._made.pop().destroy()
 
     def cheap_size(self, dim: int) -> int:
         return 8000 if dim == 3 else 50_000
 
     def direct(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
+        if dofs.count() <= TINY:
+            return self._on_each_rank(matrix, dofs)
         return self._solver(matrix, dofs, "lu")
 
     def amg(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         return self._solver(matrix, dofs, "gamg")
+
+    def _on_each_rank(self, local: sparse.csr_array, dofs: Dofs) -> Solver:
+        numbers, entries, comm = self._numbers(dofs)[0], local[:-BATCH, :-BATCH].tocoo(), self._comm
+        mine = numbers, entries.data, numbers[entries.row], numbers[entries.col]
+        listed, values, *indices = map(np.concatenate, zip(*comm.allgather(mine), strict=True))
+        known = distinct(listed)
+        size, places = len(known) + BATCH, np.searchsorted(known, numbers)
+        with together(comm):
+            indices = [np.searchsorted(known, part) for part in indices]
+            factors = superlu(sparse.coo_array((values, indices), (size, size)).tocsr())
+            factors(np.zeros((1, size)))  # a singular matrix shows now
+
+        def solve(rows: Array) -> Array:
+            whole, x = np.zeros((2, len(rows), size)), np.zeros_like(rows)
+            whole[0][:, places] = rows[:, :-BATCH]
+            comm.Allreduce(*whole)
+            x[:, :-BATCH] = factors(whole[1])[:, places]
+            return x
+
+        return solve
 
     def _solver(self, local: sparse.csr_array, dofs: Dofs, kind: str) -> Solver:
         PETSc = load("petsc4py.PETSc")
@@ -58,6 +90,7 @@ class PetscBackend:
         scatter = PETSc.Scatter().create(
             mine, None, b, PETSc.IS().createGeneral(numbers, PETSc.COMM_SELF)
         )
+        self._made += [matrix, pc, x, b, scatter]
 
         def apply(residual: Array) -> Array:
             mine.array_w[:] = residual[:-BATCH]
@@ -91,7 +124,7 @@ class PetscBackend:
             mine, free = ranks[dim].index_map.size_local, cells.free[dim]
             marks = np.zeros((len(cells.fixed[dim]), 2))
             marks[:mine, 0], marks[free, 1] = first + counts[dim] * np.arange(mine), 1
-            starts, holders = ranks[dim].sum_items(marks, slice(None)).T
+            starts, holders = ranks[dim].sum_shared(marks).T
             numbers.append((starts[free, None] + np.arange(counts[dim])).ravel())
             unused.append(
                 (starts[:mine][holders[:mine] == 0, None] + np.arange(counts[dim])).ravel()

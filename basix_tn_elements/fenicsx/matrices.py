@@ -8,7 +8,7 @@ from scipy import sparse
 
 from basix_tn_elements.fenicsx import coefficients, versions
 from basix_tn_elements.fenicsx.adapter import dof_ranks, space
-from basix_tn_elements.fenicsx.runtime import DolfinxRanks, load
+from basix_tn_elements.fenicsx.runtime import DolfinxRanks, global_numbers, load
 from basix_tn_elements.operators.assembler import assemble
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array, as_numbers
@@ -120,7 +120,7 @@ def distribute(ranks: DolfinxRanks, local: sparse.csr_array, out: Any = None) ->
     if out is not None:
         return _refill(ranks, local, out)
     out = PETSc.Mat().createAIJ(sizes, nnz=_row_bounds(ranks, local), comm=ranks.comm)
-    numbers = PETSc.LGMap().create(global_dofs(index_map).astype(PETSc.IntType), comm=ranks.comm)
+    numbers = PETSc.LGMap().create(global_numbers(index_map).astype(PETSc.IntType), comm=ranks.comm)
     out.setLGMap(numbers, numbers)
     out.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     out.setValuesLocalCSR(*petsc_arrays(local), addv=PETSc.InsertMode.ADD_VALUES)
@@ -168,11 +168,6 @@ def petsc_arrays(matrix: sparse.csr_array) -> tuple[Array, Array, Array]:
         matrix.indices.astype(PETSc.IntType, copy=False),
         matrix.data.astype(PETSc.ScalarType, copy=False),
     )
-
-
-def global_dofs(index_map: Any) -> Array:
-    """Return the global number of each local item."""
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def _row_bounds(ranks: DolfinxRanks, local: sparse.csr_array) -> tuple[Any, Any]:

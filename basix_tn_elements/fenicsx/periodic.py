@@ -12,14 +12,9 @@ from basix_tn_elements.core.indexing import closure, lattice
 from basix_tn_elements.elements.arguments import CELL_DIMS, cell_name
 from basix_tn_elements.elements.definition import basix_entities
 from basix_tn_elements.fenicsx.adapter import function_space
-from basix_tn_elements.fenicsx.matrices import (
-    fixed_dofs,
-    global_dofs,
-    petsc_arrays,
-    require_scalars,
-)
+from basix_tn_elements.fenicsx.matrices import fixed_dofs, petsc_arrays, require_scalars
 from basix_tn_elements.fenicsx.meshes import cell_entities, rank_mesh
-from basix_tn_elements.fenicsx.runtime import load, together
+from basix_tn_elements.fenicsx.runtime import global_numbers, load, together
 from basix_tn_elements.meshes.matching import Boundary, match
 from basix_tn_elements.meshes.topology import facet_vertices
 from basix_tn_elements.spaces.boundary import Facets
@@ -82,7 +77,7 @@ def _ties(V: Any, shifts: Array) -> Ties:
     def gathered(array: Array) -> Array:
         return np.concatenate(comm.allgather(array))
 
-    vertices = global_dofs(source.topology.index_map(0))[
+    vertices = global_numbers(source.topology.index_map(0))[
         cell_entities(source, 0)[facets.cells[:, None], local]
     ]
     boundary = Boundary(
@@ -92,7 +87,7 @@ def _ties(V: Any, shifts: Array) -> Ties:
         boundary, shifts, max(PRECISION, 16 * float(np.finfo(source.geometry.x.dtype).eps))
     )
     bs, local = V.dofmap.index_map_bs, gathered(local)
-    numbers = (bs * global_dofs(V.dofmap.index_map)[:, None] + np.arange(bs)).ravel()
+    numbers = (bs * global_numbers(V.dofmap.index_map)[:, None] + np.arange(bs)).ravel()
     infos, traces = gathered(source.topology.get_cell_permutation_info()[facets.cells]), []
     for leaf in leaves:
         # Where the transformations are permutations, DOLFINx has put them into the DoF map.

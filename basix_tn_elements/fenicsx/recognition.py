@@ -46,7 +46,7 @@ def piola_family(ufl_element: Any) -> str | None:
     plain = (
         not ufl_element.is_mixed and not ufl_element.is_quadrature and ufl_element.block_size == 1
     )
-    if not plain or arguments.cell_name(ufl_element.cell) not in ("triangle", "tetrahedron"):
+    if not plain or ufl_element.cell_type.name not in ("triangle", "tetrahedron"):
         return None
     if repr(ufl_element).startswith(SIGNATURE):
         return next(f for f, kind in MAP_TYPES.items() if kind == ufl_element.map_type)

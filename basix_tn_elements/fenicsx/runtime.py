@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.arrays import Array, distinct
 from basix_tn_elements.support.optional import require
+from basix_tn_elements.support.ranks import Exchange
 
 
 def load(module: str) -> Any:
@@ -38,11 +41,13 @@ def together(comm: Any) -> Iterator[None]:
 
 
 class DolfinxRanks:
-    """`Ranks` for the items of a DOLFINx index map, ghosts last."""
+    """`Ranks` for the items of a DOLFINx index map, ghosts last.
+
+    DOLFINx's vectors would each hold two communicators, of which MPI may have only 2,048.
+    """
 
     def __init__(self, comm: Any, index_map: Any) -> None:
         self.comm, self.index_map, self.distributed = comm, index_map, comm.size > 1
-        self._buffers: dict[int, Any] = {}
 
     def together(self) -> AbstractContextManager[None]:
         return together(self.comm)
@@ -56,20 +61,57 @@ class DolfinxRanks:
     def sum_shared(self, values: Array) -> Array:
         if not self.distributed:
             return values
-        if self.sum(np.iscomplexobj(values)):
-            return self.sum_items(values.real) + 1j * self.sum_items(values.imag)
-        return self.sum_items(values)
+        total = values.astype(complex if self.sum(np.iscomplexobj(values)) else float)
+        Exchange(self, self._overlaps).add_up(total)
+        return total
 
-    def sum_items(self, values: Array, items: Array | slice = slice(None)) -> Array:
+    def sum_items(self, values: Array, items: Array) -> Array:
         if not self.distributed:
             return values
-        la, width = load("dolfinx.la"), int(np.prod(values.shape[1:]))
-        if width not in self._buffers:
-            self._buffers[width] = la.vector(self.index_map, width, dtype=np.float64)
-        vector = self._buffers[width]
-        rows = vector.array.reshape(-1, *values.shape[1:])
-        rows[:] = 0
-        rows[items] = values
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return np.array(rows[items])
+        Exchange(self, self.overlaps(items)).add_up(total := values.astype(float))
+        return total
+
+    def overlaps(self, items: Array) -> list[Array]:
+        if not self.distributed:
+            return [items[:0]]
+        places = np.full(self.index_map.size_local + self.index_map.num_ghosts, -1)
+        places[items] = np.arange(len(items))
+        mine = places[np.concatenate(self._overlaps)]
+        counts = np.array([len(shared) for shared in self._overlaps])
+        both = np.minimum(mine, self.swap(mine, counts)) >= 0
+        ends = np.cumsum(counts)[:-1]
+        return [a[b] for a, b in zip(np.split(mine, ends), np.split(both, ends), strict=True)]
+
+    def swap(self, values: Array, counts: Array) -> Array:
+        received, counts = np.empty_like(values), counts * prod(values.shape[1:])
+        self.comm.Alltoallv((values, counts), (received, counts))
+        return received
+
+    @cached_property
+    def _overlaps(self) -> list[Array]:
+        """Those of all items. Each owner hears who has its items, and tells them of each other."""
+        comm, index_map = self.comm, self.index_map
+        ghosts, owners = index_map.ghosts, index_map.owners
+        heard = comm.alltoall([ghosts[owners == rank] for rank in range(comm.size)])
+        heard[comm.rank] = distinct(np.concatenate(heard))
+        lists = {rank: listed for rank, listed in enumerate(heard) if len(listed)}
+        told = comm.alltoall(
+            [
+                {other: own[np.isin(own, lists[other])] for other in lists} if len(own) else {}
+                for own in heard
+            ]
+        )
+        numbers, common = global_numbers(index_map), [[ghosts[:0]] for _ in heard]
+        for part in told:
+            for rank, listed in part.items():
+                common[rank].append(listed)
+        order = np.argsort(numbers, kind="stable")
+        return [
+            order[np.searchsorted(numbers, np.sort(np.concatenate(parts)), sorter=order)]
+            for parts in common
+        ]
+
+
+def global_numbers(index_map: Any) -> Array:
+    """Return the global number of each local item."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])

@@ -9,7 +9,7 @@ import numpy as np
 from basix_tn_elements.fenicsx import coefficients, versions
 from basix_tn_elements.fenicsx.adapter import function_space
 from basix_tn_elements.fenicsx.backend import PetscBackend
-from basix_tn_elements.fenicsx.bridge import DolfinxBridge, embedding
+from basix_tn_elements.fenicsx.bridge import DolfinxBridge
 from basix_tn_elements.fenicsx.matrices import fixed_dofs, require_scalars
 from basix_tn_elements.fenicsx.runtime import load
 from basix_tn_elements.operators.threads import serial_blas
@@ -58,6 +58,8 @@ def connect(
     V: Any, mass: Any, stiffness: Any, fixed: Array, positive: bool
 ) -> tuple[DolfinxBridge, Problem, Array]:
     """Return the bridge, the form on its cells, and the owned DoFs that are fixed."""
+    # Under MPI, petsc4py keeps what was dropped, such as an earlier cycle's factors, until asked.
+    load("petsc4py.PETSc").garbage_cleanup(V.mesh.comm)
     with serial_blas():
         link = DolfinxBridge(V, fixed)
         terms = coefficients.terms(link.host, mass, stiffness, positive=positive)
@@ -84,6 +86,7 @@ class _Shell:
     def apply(self, function: Callable[[Array], Array], x: Array) -> Array:
         """Go from owned entries to owned entries."""
         rows = split(x, self.link.size)
+        rows[:, self._fixed] = 0
         self._share(rows)
         with serial_blas():
             rows = function(rows)
@@ -93,9 +96,8 @@ class _Shell:
         return y
 
     def _share(self, rows: Array) -> None:
-        ranks, count = self.link.ranks, self._owned + self.link.ranks.index_map.num_ghosts
-        for row in rows if ranks.distributed else ():
-            row[:count] = ranks.sum_items(row[:count])
+        for row in rows:
+            self.link.exchange.add_up(row)
 
 
 class Cycle(Tabular, _Shell):
@@ -103,8 +105,9 @@ class Cycle(Tabular, _Shell):
 
     def __init__(self, link: DolfinxBridge, problem: Problem, fixed: Array) -> None:
         super().__init__(link, fixed)
+        self._backend = PetscBackend(link.ranks.comm)
         with serial_blas():
-            self._hierarchy = Hierarchy(problem, link.dofs, PetscBackend(link.ranks.comm))
+            self._hierarchy = Hierarchy(problem, link.dofs, self._backend)
         # A DoF that the cells of several ranks have is split evenly between those.
         holders = np.zeros((1, link.size))
         holders[0, link.table] = 1
@@ -120,6 +123,10 @@ class Cycle(Tabular, _Shell):
         y.array_w[:] = self.precondition(x.array_r)
 
     multTranspose = multHermitian = mult
+
+    def destroy(self, matrix: Any) -> None:
+        """PETSc would never free objects that are dropped while it collects this matrix."""
+        self._backend.destroy()
 
     def view(self, matrix: Any, viewer: Any) -> None:
         viewer.printfASCII(f"{self}\n")
@@ -146,9 +153,9 @@ class _Action(_Shell):
         link, local = self.link, np.arange(self.link.table.shape[1])
         rows = np.zeros((1 + self._problem.is_complex, link.size))
         for row, form in zip(rows, self._problem.forms(link.dofs), strict=False):
-            for key, members in link.classes:
+            for members, embedding in link.embeddings():
                 entries = np.zeros(link.table.shape)
-                for cells, part in form.cell_entries(local, local, embedding(key)):
+                for cells, part in form.cell_entries(local, local, embedding):
                     entries[cells] += part
                 row += sum_by_index(link.table[members], entries[members], link.size)
         self._share(rows)

@@ -16,7 +16,6 @@ from basix_tn_elements.elements.piola import DERIVATIVES, PiolaElement, local_ma
 from basix_tn_elements.operators import programs
 from basix_tn_elements.operators.densities import Density, Samples
 from basix_tn_elements.operators.reference import expansion
-from basix_tn_elements.operators.transfers import work_array
 from basix_tn_elements.spaces.sorted_cells import BATCH, Dofs, SortedCells
 from basix_tn_elements.support.arrays import Array, chunks
 
@@ -116,9 +115,9 @@ class CellForm:
         if not (self.terms and len(table)):
             return
         first, second, terms, rows = _programs(element, tuple(t.derivative for t in self.terms))
-        work, steps = work_array(rows), (first, terms, self._weights, second, 0)
+        steps = first, terms, self._weights, second, 0
         for source, target in zip(x, y, strict=True):
-            programs.run(source, table, *steps, table, float(scale), target, work)
+            programs.run(source, table, *steps, table, float(scale), target, rows)
             for term, part, modes, dofs in self._sampled:
                 factor = _factor(element, term.derivative)
                 matrix = factor.reshape(-1, factor.shape[2])

@@ -49,11 +49,12 @@ class BlockInverse:
     """
 
     def __init__(self, dofs: Dofs, blocks: list[Array], shift: float) -> None:
-        self.dofs, self._factors = dofs, []
-        for count, triangles in zip(dofs.element.counts, blocks, strict=True):
-            factors = np.empty((-(-len(triangles) // WIDTH), triangles.shape[1], WIDTH))
-            _factorise(triangles, count, shift, factors)
-            self._factors.append(factors)
+        self.dofs, self._parts = dofs, []
+        for dim, (count, triangles) in enumerate(zip(dofs.element.counts, blocks, strict=True)):
+            if triangles.size:
+                factors = np.empty((-(-len(triangles) // WIDTH), triangles.shape[1], WIDTH))
+                _factorise(triangles, count, shift, factors)
+                self._parts.append((factors, count, *dofs.starts[dim : dim + 2]))
         diagonals = [
             b[:, np.cumsum(range(1, n + 1), dtype=int) - 1]
             for n, b in zip(dofs.element.counts, blocks, strict=True)
@@ -61,17 +62,13 @@ class BlockInverse:
         self.diagonal = np.concatenate([*(d.ravel() for d in diagonals), np.zeros(BATCH)])
 
     def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        dofs = self.dofs
+        exchange, scale = self.dofs.exchange, float(scale)
         for source, target in zip(x, y, strict=True):
-            total = dofs.gathered(source)
-            for dim, factors in enumerate(self._factors):
-                if factors.size:
-                    _solve(
-                        factors,
-                        dofs.by_entity(total, dim),
-                        float(scale),
-                        dofs.by_entity(target, dim),
-                    )
+            own = source[exchange.shared]  # cheaper than a copy of all
+            exchange.add_up(source)
+            for factors, count, start, stop in self._parts:
+                _solve(factors, count, source[start:stop], scale, target[start:stop])
+            source[exchange.shared] = own
 
 
 @kernel
@@ -113,9 +110,9 @@ def _factorise(triangles: Array, size: int, shift: float, out: Array) -> None:
 
 
 @kernel
-def _solve(factors: Array, x: Array, scale: float, y: Array) -> None:
-    """``y[b] += scale × (L D Lᵀ)⁻¹ x[b]`` for each block."""
-    (count, size), nentries = x.shape, factors.shape[1]
+def _solve(factors: Array, size: int, x: Array, scale: float, y: Array) -> None:
+    """``y[b] += scale × (L D Lᵀ)⁻¹ x[b]`` for each block of ``size`` entries."""
+    count, nentries = len(x) // size, factors.shape[1]
     work = np.zeros((size, WIDTH))
     for batch in range(len(factors)):
         base, lanes = batch * nentries * WIDTH, min(WIDTH, count - batch * WIDTH)
@@ -140,4 +137,4 @@ def _solve(factors: Array, x: Array, scale: float, y: Array) -> None:
                 store(work, k, load(work, k) + load(factors, row + k) * known)
         for lane in range(lanes):
             for i in range(size):
-                y[batch * WIDTH + lane, i] += scale * work[i, lane]
+                y[np.uint64((batch * WIDTH + lane) * size + i)] += scale * work[i, lane]

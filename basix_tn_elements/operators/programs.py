@@ -93,24 +93,26 @@ def run(
     writes: Array,
     scale: float,
     y: Array,
-    work: Array,
+    rows: int,
 ) -> None:
     """For each cell, ``y[writes] += scale × second(weights × first(x[reads]))``.
 
     Args:
         x: The input.
-        reads: Its entries for each cell, which go to the first rows of ``work``.
+        reads: Its entries for each cell, which go to the first rows of the work array.
         first: A program.
         terms: For each term, the row that it reads, the row that it writes, its components s, and
             its modes. It multiplies each mode's components by the cell's s × s matrix.
         weights: Those matrices, one term after the other.
         second: A program.
-        result: The first row of ``work`` that goes into ``y``.
+        result: The first row that goes into ``y``.
         writes: Where it goes.
         scale: A factor.
         y: The output.
-        work: Room for the programs.
+        rows: How many the programs use.
     """
+    room = np.empty(rows * BATCH + 8)
+    work = room[-np.int64(room.ctypes.data) % 64 // 8 :]  # aligned to the cache's lines
     nreads, nwrites, nweights = reads[0].size, writes[0].size, weights[0].size
     for batch in range(len(reads)):
         for i in range(nreads):

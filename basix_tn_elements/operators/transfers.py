@@ -13,9 +13,14 @@ from basix_tn_elements.elements.piola import PiolaElement, local_map
 from basix_tn_elements.operators import programs
 from basix_tn_elements.spaces.sorted_cells import BATCH, Dofs
 from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.jit import kernel
 
-_NO_TERMS, _NO_WEIGHTS = np.empty((0, 4), dtype=np.int64), np.empty((1, 0, BATCH))
-_NO_PROGRAM = programs.compile_chain([], [], 0)
+# No terms, no weights, and no second program.
+_IDLE = (
+    np.empty((0, 4), dtype=np.int64),
+    np.empty((1, 0, BATCH)),
+    tuple(programs.compile_chain([], [], 0)),
+)
 
 
 class Map(Protocol):
@@ -54,12 +59,6 @@ def image(transfer: Transfer, x: Array) -> Array:
     y = np.zeros((len(x), transfer.shape[0]))
     transfer.add(x, y)
     return y
-
-
-def work_array(rows: int) -> Array:
-    """Return room for a program, aligned to the cache's lines."""
-    room = np.empty(rows * BATCH + 8)
-    return room[-room.ctypes.data % 64 // 8 :]
 
 
 class SparseMap:
@@ -114,60 +113,98 @@ class CellTransfer:
 
     Args:
         shape: The sizes of the output and of the input.
-        parts: For each class of cells, its matrix, its output DoFs and its input DoFs.
+        matrix: That of every cell.
+        outputs: Each cell's DoFs of the output.
+        inputs: Those of the input.
     """
 
     def __init__(
-        self, shape: tuple[int, int], parts: list[tuple[LocalMatrix, Array, Array]]
+        self, shape: tuple[int, int], matrix: LocalMatrix, outputs: Array, inputs: Array
     ) -> None:
-        self.shape, self._parts = shape, []
+        self.shape, self._matrix = shape, matrix
         ends = [size - BATCH + np.arange(BATCH, dtype=np.int32) for size in shape]
-        latest, taken = np.empty(shape[0], dtype=np.int32), np.zeros(shape[0], dtype=bool)
-        for matrix, outputs, inputs in parts:
-            writes, reads = map(programs.in_batches, (outputs, inputs), ends)
-            numbers = np.arange(writes.size, dtype=np.int32).reshape(writes.shape)
-            latest[writes] = numbers
-            chosen = latest[writes] == numbers
-            if len(parts) > 1:
-                chosen &= ~taken[writes]
-                taken[writes] = True
-            if len(writes):
-                self._parts.append((matrix, np.where(chosen, writes, ends[0]), reads))
+        writes, self._reads = map(programs.in_batches, (outputs, inputs), ends)
+        numbers = np.arange(writes.size, dtype=np.int32).reshape(writes.shape)
+        latest = np.empty(shape[0], dtype=np.int32)
+        latest[writes] = numbers
+        self._writes = np.where(np.take(latest, writes) == numbers, writes, ends[0])
 
     def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        for matrix, writes, reads in self._parts:
-            _apply(matrix.forth, x, reads, y, writes, scale)
+        _apply(self._matrix.forth, x, self._reads, y, self._writes, float(scale))
 
     def back(self, y: Array) -> Array:
         x = np.zeros((len(y), self.shape[1]))
-        for matrix, writes, reads in self._parts:
-            _apply(matrix.back, y, writes, x, reads, 1.0)
+        _apply(self._matrix.back, y, self._writes, x, self._reads, 1.0)
         return x
 
 
 def _apply(
     program: programs.Program, x: Array, reads: Array, y: Array, writes: Array, scale: float
 ) -> None:
-    work, steps = work_array(reads.shape[1] + writes.shape[1] + 1), (_NO_TERMS, _NO_WEIGHTS)
-    for source, target in zip(x, y, strict=True):
-        programs.run(
-            source,
-            reads,
-            tuple(program),
-            *steps,
-            tuple(_NO_PROGRAM),
-            reads.shape[1],
-            writes,
-            float(scale),
-            target,
-            work,
-        )
+    count, steps = reads.shape[1], (tuple(program), *_IDLE)
+    for i in range(len(x) if len(reads) else 0):
+        programs.run(x[i], reads, *steps, count, writes, scale, y[i], count + writes.shape[1] + 1)
+
+
+class CellCorrection:
+    """The identity plus a small matrix in each cell, as a `Transfer`.
+
+    Args:
+        size: Of the vectors.
+        matrices: One for each class of cells.
+        classes: That of each cell.
+        outputs: Each cell's DoFs for the matrices' rows.
+        inputs: Those for their columns.
+    """
+
+    def __init__(
+        self, size: int, matrices: Array, classes: Array, outputs: Array, inputs: Array
+    ) -> None:
+        used = np.abs(matrices).max(axis=0, initial=0) > 1e-13
+        rows, columns = np.flatnonzero(used.any(axis=1)), np.flatnonzero(used.any(axis=0))
+        self.shape, self._classes = (size, size), classes
+        self._matrices = np.ascontiguousarray(matrices[:, rows[:, None], columns])
+        self._rows, self._columns = np.take(outputs, rows, axis=1), np.take(inputs, columns, axis=1)
+
+    @cached_property
+    def _transposes(self) -> Array:
+        return np.ascontiguousarray(self._matrices.swapaxes(1, 2))
+
+    def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
+        for source, target in zip(x, y, strict=True):
+            tables = self._classes, self._columns, self._rows
+            _correct(self._transposes, *tables, float(scale), source, target)
+
+    def back(self, y: Array) -> Array:
+        x = np.zeros_like(y)
+        for source, target in zip(y, x, strict=True):
+            _correct(self._matrices, self._classes, self._rows, self._columns, 1.0, source, target)
+        return x
+
+
+@kernel
+def _correct(
+    matrices: Array, classes: Array, reads: Array, writes: Array, scale: float, x: Array, y: Array
+) -> None:
+    """``y += scale × x``, and for each cell ``y[writes] += scale × x[reads] @ matrix``."""
+    for i in range(len(x)):
+        y[i] += scale * x[i]
+    total = np.empty(writes.shape[1])
+    for cell in range(len(classes)):
+        matrix = matrices[classes[cell]]
+        total[:] = 0
+        for i in range(reads.shape[1]):
+            value = x[reads[cell, i]]
+            for j in range(len(total)):
+                total[j] += value * matrix[i, j]
+        for j in range(len(total)):
+            y[writes[cell, j]] += scale * total[j]
 
 
 def between(source: Dofs, target: Dofs) -> CellTransfer:
     """Return the embedding of a smaller space, or the gradient or curl of a potential."""
-    part = _compiled(source.element, target.element), target.table, source.table
-    return CellTransfer((target.size, source.size), [part])
+    matrix = _compiled(source.element, target.element)
+    return CellTransfer((target.size, source.size), matrix, target.table, source.table)
 
 
 @lru_cache(maxsize=32)

@@ -36,18 +36,7 @@ class SciPyBackend:
         return 3000 if dim == 3 else 20_000
 
     def direct(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
-        factors = Factors(matrix[:-BATCH, :-BATCH], "use solver='direct'")
-
-        def solve(b: Array) -> Array:
-            if len(b.T) == BATCH:
-                return b
-            if np.iscomplexobj(matrix):
-                return split(factors.apply(join(b)[:-BATCH, None])[:, 0], dofs.size)
-            x = np.zeros_like(b)
-            x[:, :-BATCH] = factors.apply(b[:, :-BATCH].T).T
-            return x
-
-        return solve
+        return superlu(matrix)
 
     def amg(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         if dofs.size < _SMALLEST:
@@ -61,6 +50,22 @@ class SciPyBackend:
             return x
 
         return solve
+
+
+def superlu(matrix: sparse.csr_array) -> Solver:
+    """Factorise a matrix on one process, but for the closing zeros."""
+    factors = Factors(matrix[:-BATCH, :-BATCH], "use solver='direct'")
+
+    def solve(b: Array) -> Array:
+        if len(b.T) == BATCH:
+            return b
+        if np.iscomplexobj(matrix):
+            return split(factors.apply(join(b)[:-BATCH, None])[:, 0], len(b.T))
+        x = np.zeros_like(b)
+        x[:, :-BATCH] = factors.apply(b[:, :-BATCH].T).T
+        return x
+
+    return solve
 
 
 def amg_cycle(matrix: sparse.csr_array, classical: bool = False) -> Callable[[Array], Array]:

@@ -15,7 +15,7 @@ from basix_tn_elements.core.indexing import subsimplices
 from basix_tn_elements.elements.piola import PiolaElement
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.support.arrays import Array
-from basix_tn_elements.support.ranks import OneRank, Ranks
+from basix_tn_elements.support.ranks import Exchange, OneRank, Ranks
 
 # Kernels work on this many cells at once. A vector ends in as many zeros, one for each of those
 # cells, which stand for the DoFs that are left out.
@@ -95,10 +95,9 @@ class SortedCells:
         return tables
 
     @cached_property
-    def sharers(self) -> list[Array]:
-        """How many ranks have each free entity. The first use is collective."""
-        pairs = zip(self.ranks, self.free, strict=True)
-        return [ranks.sum_items(np.ones(len(free)), free) for ranks, free in pairs]
+    def overlaps(self) -> list[list[Array]]:
+        """Where in `free` the entities are that each rank shares. The first use is collective."""
+        return [ranks.overlaps(free) for ranks, free in zip(self.ranks, self.free, strict=True)]
 
 
 class Dofs:
@@ -139,26 +138,28 @@ class Dofs:
 
     def gathered(self, residual: Array) -> Array:
         """Return a residual with the ranks' parts added up."""
-        if not self.cells.ranks[0].distributed:
-            return residual
-        total = residual.copy()
-        for dim, shared in enumerate(self._shared):
-            if self.element.counts[dim]:
-                rows = self.by_entity(total, dim)
-                items = self.cells.free[dim][shared]
-                rows[shared] = self.cells.ranks[dim].sum_items(rows[shared], items)
+        self.exchange.add_up(total := residual.copy())
         return total
 
     def count(self) -> int:
         """Count the DoFs of all ranks."""
-        own = sum(
-            n * (1 / s).sum() for n, s in zip(self.element.counts, self.cells.sharers, strict=True)
-        )
-        return round(self.cells.ranks[0].sum(own))
+        holders = self.gathered(np.ones(self.size))[:-BATCH]
+        return round(self.cells.ranks[0].sum((1 / holders).sum()))
 
     @cached_property
-    def _shared(self) -> list[Array]:
-        return [np.flatnonzero(sharers > 1) for sharers in self.cells.sharers]
+    def exchange(self) -> Exchange:
+        """Adds up the ranks' parts. The first use is collective."""
+        parts = list(zip(self.starts, self.element.counts, strict=False))
+        overlaps = [
+            np.concatenate(
+                [
+                    (start + count * at[:, None] + np.arange(count)).ravel()
+                    for (start, count), at in zip(parts, places, strict=True)
+                ]
+            )
+            for places in zip(*self.cells.overlaps, strict=True)
+        ]
+        return Exchange(self.cells.ranks[0], overlaps)
 
 
 def sort_cells(

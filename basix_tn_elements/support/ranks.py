@@ -3,6 +3,8 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
+import numpy as np
+
 from basix_tn_elements.support.arrays import Array
 
 
@@ -31,6 +33,15 @@ class Ranks(Protocol):
     def sum_items(self, values: Array, items: Array) -> Array:
         """As `sum_shared`, for real values of some items alone; the others count as zero."""
 
+    def overlaps(self, items: Array) -> list[Array]:
+        """For each rank, return the places in ``items`` that it lists too, in an order of both.
+
+        This rank's own entry has at least the places that it shares with any other.
+        """
+
+    def swap(self, values: Array, counts: Array) -> Array:
+        """Send each rank in turn its count of rows, and return as many from each."""
+
 
 class OneRank:
     """`Ranks` without MPI."""
@@ -51,3 +62,32 @@ class OneRank:
 
     def sum_items(self, values: Array, items: Array) -> Array:
         return values
+
+    def overlaps(self, items: Array) -> list[Array]:
+        return [items[:0]]
+
+    def swap(self, values: Array, counts: Array) -> Array:
+        return values
+
+
+class Exchange:
+    """Adds up an array's shared rows over the ranks, in one round of messages.
+
+    Args:
+        ranks: The processes.
+        overlaps: The entries that each of them shares with this one, as from `Ranks.overlaps`.
+
+    Attributes:
+        shared: Those entries, one rank's after the other's.
+    """
+
+    def __init__(self, ranks: Ranks, overlaps: list[Array]) -> None:
+        self._ranks, self._counts = ranks, np.array([len(entries) for entries in overlaps])
+        self.shared = np.concatenate(overlaps)
+
+    def add_up(self, vector: Array) -> None:
+        """Work in place. All ranks add the parts in the same order, and so round alike."""
+        if self._ranks.distributed:
+            parts = self._ranks.swap(np.take(vector, self.shared, axis=0), self._counts)
+            vector[self.shared] = 0
+            np.add.at(vector, self.shared, parts)

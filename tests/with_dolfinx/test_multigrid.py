@@ -1,5 +1,7 @@
 """Each test here holds on any number of ranks; test_mpi.py runs them on two and three."""
 
+from contextlib import suppress
+
 import pytest
 
 pytestmark = pytest.mark.dolfinx
@@ -14,7 +16,7 @@ from helpers import rough_arrays
 from petsc4py import PETSc
 
 from basix_tn_elements import fenicsx
-from basix_tn_elements.fenicsx.backend import PetscBackend
+from basix_tn_elements.fenicsx import backend
 
 KINDS = {"N2E": "N2E", "BDM": "BDM", "N2curl": "N2E", "N2div": "BDM", "N1curl": "N2E", "RT": "BDM"}
 
@@ -69,10 +71,11 @@ def test_cg_with_dolfinxs_matrix(name, dim, degree):
 
 
 @pytest.mark.parametrize("name", ["N2E", "BDM", "N1curl"])
-@pytest.mark.parametrize("amg", [False, True])
-def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, amg):
-    if amg:
-        monkeypatch.setattr(PetscBackend, "cheap_size", lambda self, dim: 0)
+@pytest.mark.parametrize("coarsest", ["SuperLU", "MUMPS", "AMG"])
+def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
+    monkeypatch.setattr(backend, "TINY", 10**4 if coarsest == "SuperLU" else 0)
+    if amg := coarsest == "AMG":
+        monkeypatch.setattr(backend.PetscBackend, "cheap_size", lambda self, dim: 0)
     mesh, (nodes, cells), counts = spread(7, 3), rough_arrays(7, 3), []
     geometry = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
     for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, geometry, nodes)):
@@ -87,14 +90,33 @@ def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, amg):
     assert abs(counts[0] - counts[1]) <= 3 and counts[0] <= (45 if name == "N1curl" else 25)
 
 
-@pytest.mark.parametrize("name", ["N2E", "BDM", "N1curl", "RT"])
+def test_cycles_that_are_dropped_hold_no_communicators(monkeypatch):
+    def left():
+        held = []
+        with suppress(dx.MPI.Exception):
+            while len(held) < 2100:  # MPICH has 2,048
+                held.append(dx.WORLD.Dup())
+        return len([comm.Free() for comm in held])
+
+    monkeypatch.setattr(backend, "TINY", 0)
+    V, counts = space(spread(3, 2), "N2E", 2), []
+    for _ in range(2):
+        for _ in range(3):
+            fenicsx.preconditioner(V)
+        counts.append(left())
+    assert counts[1] >= counts[0]
+
+
+@pytest.mark.parametrize("name", KINDS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_operator_is_ffcxs_matrix(name, dim):
-    V = space(spread(5 - dim, dim), name, 2)
+    V = space(spread(5 - dim, dim), name, 3)  # with DoFs inside the cells
     mass, stiffness = cellwise(V.mesh, dim), PHASE / (1 + ufl.SpatialCoordinate(V.mesh)[0])
     u = dx.random_function(V)
     x = u.x.petsc_vec
-    for bcs in ([], walls(V)):
+    scattered = dx.random_function(V).x.array.real > 1
+    some = fem.dirichletbc(fem.Function(V), np.flatnonzero(scattered).astype(np.int32))
+    for bcs in ([], walls(V), [some]):
         A = fenicsx.operator(V, mass, stiffness, bcs)
         expected = ffcx_matrix(bilinear(V, KINDS[name], mass, stiffness), bcs)
         assert close(A.getDiagonal().array, expected.getDiagonal().array, 1e-11)
