@@ -76,8 +76,9 @@ class Mesh:
             tags = as_indices(cell_tags, "cell_tags").copy()
             if tags.shape != (ncells,):
                 raise ValueError(f"cell_tags needs one tag for each of {ncells} cells")
-        self.cell_groups = {} if cell_tags is None else groups.groups_of_tags(tags)
-        if cell_groups is not None:
+        if cell_groups is None:
+            self.cell_groups = {} if cell_tags is None else groups.groups_of_tags(tags)
+        else:
             self.cell_groups = groups.as_cell_groups(cell_groups, ncells)
             for tag in reversed(self.cell_groups if cell_tags is None else {}):
                 tags[self.cell_groups[tag]] = tag

@@ -52,7 +52,8 @@ class Numbers:
 
     def __init__(self, name: str, body: bytes, order: str | None, size: int) -> None:
         self.name, self.body, self.order, self._place = name, body, order, 0
-        self._kinds = {"int": f"{order}i4", "size": f"{order}u{size}", "double": f"{order}f8"}
+        long = f"{order}i8" if size == 8 else f"{order}u4"  # signed, so that it needs no copy
+        self._kinds = {"int": f"{order}i4", "size": long, "double": f"{order}f8"}
         self._where = f"its ${name} section"
 
     def take(self, kind: str, count: int) -> Array:
