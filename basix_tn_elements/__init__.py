@@ -9,15 +9,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from basix_tn_elements import core
-from basix_tn_elements.elements.comparison import Comparison, change_of_basis, compare
 from basix_tn_elements.elements.creation import create_element, element
 from basix_tn_elements.elements.definition import ElementDefinition, define
 from basix_tn_elements.elements.registration import register, unregister
-from basix_tn_elements.meshes.mesh import Mesh
-from basix_tn_elements.spaces.space import Space
-from basix_tn_elements.spaces.vtu import write_vtu
 
 if TYPE_CHECKING:
+    from basix_tn_elements.elements.comparison import Comparison, change_of_basis, compare
+    from basix_tn_elements.meshes.mesh import Mesh
     from basix_tn_elements.operators.action import operator
     from basix_tn_elements.operators.assembler import Assembler, assemble
     from basix_tn_elements.operators.divergence import divergence_matrix
@@ -31,6 +29,8 @@ if TYPE_CHECKING:
     from basix_tn_elements.problems.poisson import solve_mixed_poisson
     from basix_tn_elements.solvers.preconditioning import preconditioner
     from basix_tn_elements.spaces.periodic import periodic_constraint
+    from basix_tn_elements.spaces.space import Space
+    from basix_tn_elements.spaces.vtu import write_vtu
 
 __version__ = "0.1.0"
 
@@ -68,8 +68,12 @@ __all__ = [
     "write_vtu",
 ]
 
-# These load SciPy and Numba, which someone who only wants an element should not wait for.
+# Someone who only wants an element should not wait for these; most load SciPy and Numba.
 _LATE = {
+    "elements.comparison": ("Comparison", "change_of_basis", "compare"),
+    "meshes.mesh": ("Mesh",),
+    "spaces.space": ("Space",),
+    "spaces.vtu": ("write_vtu",),
     "operators.action": ("operator",),
     "operators.assembler": ("Assembler", "assemble"),
     "operators.divergence": ("divergence_matrix",),

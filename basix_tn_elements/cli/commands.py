@@ -1,4 +1,7 @@
-"""What each subcommand does. Each returns the exit status."""
+"""What each subcommand does. Each returns the exit status.
+
+Imports are late, since all that `run` loads delays its script.
+"""
 
 import json
 import os
@@ -9,12 +12,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from basix_tn_elements.elements.comparison import CHECKS, compare
 from basix_tn_elements.elements.definition import ElementDefinition, define
-from basix_tn_elements.elements.export import export as write_json
 from basix_tn_elements.elements.functionals import builtin_element
-from basix_tn_elements.meshes.mesh import Mesh
-from basix_tn_elements.meshes.summary import describe
 from basix_tn_elements.support.files import atomic_path, writable_path
 from basix_tn_elements.support.optional import require
 from basix_tn_elements.support.tables import Table
@@ -22,6 +21,8 @@ from basix_tn_elements.support.tables import Table
 
 def verify(args: Namespace) -> int:
     """Print one row of residuals for each element."""
+    from basix_tn_elements.elements.comparison import CHECKS, compare
+
     definitions = [_define(args, *key) for key in product(args.family, args.cell, args.degree)]
     rows = []
     for ours in definitions:
@@ -57,6 +58,8 @@ def show(args: Namespace) -> int:
 
 def export(args: Namespace) -> int:
     """Write the JSON file."""
+    from basix_tn_elements.elements.export import export as write_json
+
     write_json(_define(args, args.family, args.cell, args.degree), args.output)
     return 0
 
@@ -75,6 +78,9 @@ def run(args: Namespace) -> int:
 
 def mesh(args: Namespace) -> int:
     """Print a mesh file's counts, groups and worst cell, and draw the groups if asked."""
+    from basix_tn_elements.meshes.mesh import Mesh
+    from basix_tn_elements.meshes.summary import describe
+
     figure = _figure(args.plot) if args.plot else None
     found = Mesh.read(args.file, straighten=args.straighten)
     if figure is not None:

@@ -1,9 +1,9 @@
 """The command's arguments."""
 
 import argparse
-from importlib.metadata import version
 from typing import NoReturn
 
+from basix_tn_elements import __version__
 from basix_tn_elements.elements.arguments import VARIANTS
 
 
@@ -15,7 +15,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser. Each subcommand is the function of that name in `commands`."""
     parser = _Parser(prog="basix-tn", description="Nodal BDM and Nédélec elements for Basix.")
-    parser.add_argument("--version", action="version", version=version("basix-tn-elements"))
+    parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, text: str) -> argparse.ArgumentParser:

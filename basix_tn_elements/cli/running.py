@@ -2,11 +2,10 @@
 
 import importlib.abc
 import importlib.util
-import multiprocessing
-import multiprocessing.spawn
 import os
 import runpy
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -35,16 +34,23 @@ def run_script(target: str, arguments: list[str], module: bool, swap: bool, quie
 def prepare(swap: bool) -> None:
     """Put our elements and kernels in place, here and in the workers that this process starts."""
     registration.register(replace=swap)
-    if "dolfinx.jit" in sys.modules:
-        hook.install(sys.modules["dolfinx.jit"], everywhere=True)
+
+    def tell_workers(spawn: Any) -> None:
+        original = spawn.get_preparation_data
+        spawn.get_preparation_data = lambda name: original(name) | {"basix_tn": _Prepare(swap)}
+
+    # Before it imports DOLFINx, the script may set up MPI or PETSc.
+    _on_import("dolfinx.jit", lambda jit: hook.install(jit, everywhere=True))
+    # A worker unpickles its data before it imports the script; a fork server must not do so first.
+    _on_import("multiprocessing.spawn", tell_workers)
+    _on_import("multiprocessing.forkserver", lambda server: server.set_forkserver_preload([]))
+
+
+def _on_import(name: str, action: Callable[[Any], None]) -> None:
+    if name in sys.modules:
+        action(sys.modules[name])
     else:
-        sys.meta_path.insert(0, _Watcher())
-    original = multiprocessing.spawn.get_preparation_data
-    # A worker unpickles this data before it imports the script; a fork server must not do so first.
-    multiprocessing.spawn.get_preparation_data = lambda name: (
-        original(name) | {"basix_tn": _Prepare(swap)}
-    )
-    multiprocessing.set_forkserver_preload([])
+        sys.meta_path.insert(0, _Watcher(name, action))
 
 
 class _Prepare:
@@ -56,10 +62,13 @@ class _Prepare:
 
 
 class _Watcher(importlib.abc.MetaPathFinder):
-    """Hooks DOLFINx when the script imports it; before that, the script may set up MPI or PETSc."""
+    """Acts on a module when the script imports it."""
+
+    def __init__(self, name: str, action: Callable[[Any], None]) -> None:
+        self.name, self.action = name, action
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        if name != "dolfinx.jit":
+        if name != self.name:
             return None
         sys.meta_path.remove(self)
         spec: Any = importlib.util.find_spec(name)
@@ -67,7 +76,7 @@ class _Watcher(importlib.abc.MetaPathFinder):
 
         def execute_and_hook(module: Any) -> None:
             execute(module)
-            hook.install(module, everywhere=True)
+            self.action(module)
 
         spec.loader.exec_module = execute_and_hook
         return spec

@@ -73,14 +73,18 @@ def form_errors() -> tuple[type[BaseException], ...]:
 
 
 def prepared_integrals(form: Any, arguments: Any, is_complex: bool) -> list[tuple[Any, int]]:
-    """Return cell integrals as FFCx lowers and groups them, with the degrees that it estimates."""
+    """Return cell integrals as FFCx lowers and groups them, with the degrees of their rules."""
     algorithms = load("ufl.algorithms")
     lowered = load("ufl.algorithms.compute_form_data").preprocess_form(form, is_complex)
     grouped = algorithms.domain_analysis.group_form_integrals(lowered, form.ufl_domains(), False)
     prepared = []
     for integral in grouped.integrals():
         algorithms.check_arities.check_integrand_arity(integral.integrand(), arguments, is_complex)
-        scaling = load("ufl.algorithms.apply_integral_scaling").compute_integrand_scaling_factor
-        degree = algorithms.estimate_total_polynomial_degree(integral.integrand())
-        prepared.append((integral, degree + scaling(integral)[1]))
+        # Each of UFL's algorithms takes some milliseconds to start, so none runs in vain.
+        if (degree := integral.metadata().get("quadrature_degree", -1)) < 0:
+            degree = algorithms.estimate_total_polynomial_degree(integral.integrand())
+            if not integral.ufl_domain().is_piecewise_linear_simplex_domain():
+                scaling = load("ufl.algorithms.apply_integral_scaling")
+                degree += scaling.compute_integrand_scaling_factor(integral)[1]
+        prepared.append((integral, degree))
     return prepared

@@ -14,7 +14,7 @@ from dolfinx_helpers import IS_COMPLEX, JIT, PHASE, cellwise, ffcx_matrix, misfi
 from ufl import curl, div, grad, inner
 
 from basix_tn_elements import fenicsx
-from basix_tn_elements.fenicsx.forms import hook, library
+from basix_tn_elements.fenicsx.forms import compiler, hook, library
 
 ELEMENTS = {"N2E": curl, "BDM": div, "N2curl": curl, "N2div": div, "N1curl": curl, "RT": div}
 
@@ -254,6 +254,29 @@ def test_accelerate_and_an_untested_release(monkeypatch):
     finally:
         fenicsx.accelerate(False)
     assert not is_ours()
+
+
+def test_the_next_run_need_not_read_the_form(tmp_path, monkeypatch):
+    folder, mesh, reads = dx.WORLD.bcast(tmp_path), spread(2, 2), []
+    (u, v), read = arguments(space(mesh, "RT")), compiler.read
+    monkeypatch.setattr(compiler, "read", lambda *given: reads.append(1) or read(*given))
+
+    def new_run(value):
+        monkeypatch.setattr(compiler, "_linked", {})
+        T, d, k = temperature(mesh), cellwise(mesh, 1), fem.Constant(mesh, value * PHASE)
+        a = k * T * inner(u, v) * ufl.dx + d * inner(u, v) * ufl.ds
+        form = fenicsx.form(a, jit_options=JIT | {"cache_dir": folder})
+        A = dolfinx.fem.petsc.assemble_matrix(form)
+        A.assemble()
+        assert misfit(A, ffcx_matrix(a)) < 1e-11 and calls(form) > 0
+        return len(reads)
+
+    assert new_run(2.0) == new_run(3.0) == 1
+    if dx.WORLD.rank == 0:
+        (stored,) = folder.glob("libtn_form_*")
+        stored.write_bytes(stored.read_bytes()[:-99] + bytes(99))
+    dx.WORLD.barrier()
+    assert new_run(4.0) == new_run(5.0) == 2
 
 
 def test_more_plans_than_one_library_has_entry_points():

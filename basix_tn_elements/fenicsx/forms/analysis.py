@@ -175,14 +175,13 @@ def _atoms(entry: Entry) -> Iterator[tuple[Atom, float]]:
         yield Atom(first + component, (axis,)), float(tensor[axis, component])
 
 
-def _with_rule(source: Any, estimate: int) -> Integral:
+def _with_rule(source: Any, degree: int) -> Integral:
     """Choose the rule as FFCx does."""
     metadata, cell = (
         dict(source.metadata()),
         basix.CellType[cell_name(source.ufl_domain().ufl_cell())],
     )
-    if metadata.get("quadrature_degree", -1) < 0:
-        metadata["quadrature_degree"] = estimate
+    metadata["quadrature_degree"] = degree
     elements = ufl.algorithms.extract_elements(source)
     if rules := [e.custom_quadrature() for e in elements if e.has_custom_quadrature]:
         if not all(

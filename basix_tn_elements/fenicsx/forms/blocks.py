@@ -106,12 +106,13 @@ def _block(
         [(slot, i) for slot in slots for i in range(slot.size)] for slots in (tests, trials)
     )
     measure = abs(ufl.JacobianDeterminant(domain))
+    piolas = {slot: _piola(slot, domain) for slot in (*tests, *trials)}
     values: list[Any] = []
     places, known = np.full((len(rows), len(columns)), -1), {}
     for (a, (test, i)), (b, (trial, j)) in product(enumerate(rows), enumerate(columns)):
         if (tensor := tensors.get((test, trial))) is None:
             continue
-        left, right = _piola(test, domain), _piola(trial, domain)
+        left, right = piolas[test], piolas[trial]
         # Equal sets of products are one value, which is how symmetry shows.
         geometry = defaultdict(list)
         for r, s in np.ndindex(test.size, trial.size):

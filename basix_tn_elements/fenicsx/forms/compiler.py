@@ -1,26 +1,30 @@
 """Compiling a form with our kernels, or saying why FFCx keeps all of it."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import ufl
 
 from basix_tn_elements.fenicsx import versions
-from basix_tn_elements.fenicsx.forms import library
+from basix_tn_elements.fenicsx.forms import library, recipes
 from basix_tn_elements.fenicsx.forms.analysis import Integral, analyse, is_worthwhile, remainder
 from basix_tn_elements.fenicsx.forms.blocks import blocks_of
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
-from basix_tn_elements.fenicsx.forms.plans import Compiled, Linked
+from basix_tn_elements.fenicsx.forms.plans import Linked
+from basix_tn_elements.fenicsx.forms.recipes import Recipe, job_of, part_of
 from basix_tn_elements.fenicsx.runtime import load, together
+
+Options = dict[str, Any]
 
 TOO_SMALL = "FFCx is as fast for so few DoFs in a cell"
 OTHER_TERMS = "other elements or derivatives"
 _linked: dict[str, Linked] = {}
 
 
-def read(form: Any, options: dict[str, Any]) -> list[Integral]:
+def read(form: Any, options: Options) -> list[Integral]:
     """Return a form's cell integrals, given FFCx's options, or raise `UnsupportedError`."""
     if untested := versions.untested_for_forms():
         raise UnsupportedError(f"{untested} is not tested")
@@ -49,6 +53,29 @@ def compile_form(
     # A rank may know the form from another communicator, and must still join the others.
     if all(comm.allgather(key in _linked)):
         return _linked[key]
+    folder = jit["cache_dir"]
+    if not all(comm.allgather(bool(recipe := recipes.recall(folder, key)))) or recipe is None:
+        recipe = _recipe(comm, form, options, jit, lambda f: ffcx_jit(comm, f, given, jit_options))
+        if comm.rank == 0:
+            recipes.remember(folder, key, recipe)
+    if recipe.reason:
+        raise UnsupportedError(recipe.reason)
+    with _or_ffcx():
+        path = load("dolfinx.jit").mpi_jit_decorator(library.build)(comm, folder)
+        with together(comm):
+            linked = Linked(form, recipe, np.dtype(options["scalar_type"]), path)
+    return _linked.setdefault(key, linked)
+
+
+@contextmanager
+def _or_ffcx() -> Iterator[None]:
+    try:
+        yield
+    except versions.form_errors() as error:
+        raise UnsupportedError(f"its parts did not compile ({type(error).__name__})") from error
+
+
+def _recipe(comm: Any, form: Any, options: Options, jit: Options, ffcx: Any) -> Recipe:
     reason = None
     try:
         integrals = read(form, options)
@@ -59,29 +86,14 @@ def compile_form(
     except UnsupportedError as error:
         reason = str(error)
     if reasons := list(filter(None, comm.allgather(reason))):
-        raise UnsupportedError(reasons[0])
-    try:
-        linked = _link(
-            comm,
-            form,
-            integrals,
-            options,
-            jit,
-            lambda rest: ffcx_jit(comm, rest, given, jit_options),
-        )
-    except versions.form_errors() as error:
-        raise UnsupportedError(f"its parts did not compile ({type(error).__name__})") from error
-    return _linked.setdefault(key, linked)
+        return Recipe([], reason=reasons[0])
+    with _or_ffcx():
+        return _compile(comm, form, integrals, options, jit, ffcx)
 
 
-def _link(
-    comm: Any,
-    form: Any,
-    integrals: list[Integral],
-    options: dict[str, Any],
-    jit: dict[str, Any],
-    ffcx: Any,
-) -> Linked:
+def _compile(
+    comm: Any, form: Any, integrals: list[Integral], options: Options, jit: Options, ffcx: Any
+) -> Recipe:
     with together(comm):
         blocks = [block for integral in integrals for block in blocks_of(integral)]
         left = [integral for integral in form.integrals() if integral.integral_type() != "cell"]
@@ -95,16 +107,13 @@ def _link(
     stamp = hashlib.sha256(b"".join(block.points.tobytes() for block in blocks)).hexdigest()
 
     def compile_ours() -> Any:
-        path = library.build(jit["cache_dir"])
         expressions = [(block.values, block.points) for block in blocks]
         compile_all = load("ffcx.codegeneration.jit").compile_expressions
-        return path, *compile_all(expressions, options=options | {"tn_points": stamp}, **jit)[:2]
+        return compile_all(expressions, options=options | {"tn_points": stamp}, **jit)[:2]
 
-    path, records, module = load("dolfinx.jit").mpi_jit_decorator(compile_ours)(comm)
+    records, module = load("dolfinx.jit").mpi_jit_decorator(compile_ours)(comm)
     other = ufl.Form(left)
-    rest = Compiled(other, *ffcx(other)[:2]) if left else None
-    ours = [
-        (block, Compiled(block.values, r, module)) for block, r in zip(blocks, records, strict=True)
-    ]
+    rest = part_of(form, other, *ffcx(other)[:2]) if left else None
     with together(comm):
-        return Linked(form, ours, rest, np.dtype(options["scalar_type"]), path)
+        pairs = zip(blocks, records, strict=True)
+        return Recipe([job_of(b, part_of(form, b.values, r, module)) for b, r in pairs], rest)

@@ -4,15 +4,16 @@ import ctypes
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import basix
 import numpy as np
 import ufl
 
 from basix_tn_elements.elements.arguments import cell_name
-from basix_tn_elements.fenicsx.forms.blocks import COLUMNS, Block
+from basix_tn_elements.fenicsx.forms.blocks import COLUMNS
 from basix_tn_elements.fenicsx.forms.library import entry_point
+from basix_tn_elements.fenicsx.forms.recipes import Compiled, Job, Recipe
 from basix_tn_elements.support.arrays import Array
 
 # Cells, outer facets, inner facets, vertices and ridges.
@@ -38,33 +39,12 @@ _Plan = _record(
 )
 
 
-class Compiled(NamedTuple):
-    """A form or an expression, what FFCx made of it, and the module that holds that."""
-
-    source: Any
-    record: Any
-    module: Any
-
-    def coefficients(self) -> list[Any]:
-        """List those that its kernels read, in their order."""
-        every = ufl.algorithms.extract_coefficients(self.source)
-        positions = self.record.original_coefficient_positions
-        return [every[positions[i]] for i in range(self.record.num_coefficients)]
-
-    def constants(self) -> list[Any]:
-        """Likewise."""
-        if isinstance(self.source, ufl.Form):
-            return list(self.source.constants())
-        return list(ufl.algorithms.analysis.extract_constants(self.source))
-
-
 class Linked:
     """Stands where FFCx's module would, and keeps alive all that the record points to.
 
     Args:
         form: The caller's form.
-        blocks: Ours, each with its compiled expression.
-        rest: The terms that FFCx keeps, or None.
+        recipe: Its kernels.
         dtype: float64 or complex128.
         library: Our compiled kernels.
 
@@ -74,30 +54,24 @@ class Linked:
         plans: The plan of each subdomain of cells in which we have terms.
     """
 
-    def __init__(
-        self,
-        form: Any,
-        blocks: Sequence[tuple[Block, Compiled]],
-        rest: Compiled | None,
-        dtype: np.dtype,
-        library: Path,
-    ) -> None:
-        self.ffi = blocks[0][1].module.ffi
+    def __init__(self, form: Any, recipe: Recipe, dtype: np.dtype, library: Path) -> None:
+        rest = recipe.rest
+        self.ffi = recipe.jobs[0].values.module.ffi
         self.plans: dict[int, Any] = {}
         self._form, self._library, self._parts = form, library, dtype.itemsize // 8
         self._field = f"tabulate_tensor_{dtype.name}"
-        self._kept: list[Any] = [[compiled[1:] for _, compiled in blocks], rest and rest[1:]]
         # FFCx's coefficients come first, so that its kernels find them where they expect them.
-        sources = ([rest] if rest else []) + [compiled for _, compiled in blocks]
+        sources = ([rest] if rest else []) + [job.values for job in recipe.jobs]
+        self._kept: list[Any] = [sources]
         self._coefficients = list(
-            dict.fromkeys(c for source in sources for c in source.coefficients())
+            dict.fromkeys(c for source in sources for c in self._read_by(source))
         )
 
         jobs, others = defaultdict(list), defaultdict(list)
-        for block, compiled in blocks:
-            job = self._job(block, compiled)
-            for subdomain in block.integral.ids:
-                jobs[0, subdomain].append((job, compiled))
+        for job in recipe.jobs:
+            record = self._job(job)
+            for subdomain in job.ids:
+                jobs[0, subdomain].append((record, job.values))
         for kind in range(_INTEGRAL_TYPES if rest else 0):
             assert rest is not None
             for i in range(*(rest.record.form_integral_offsets[kind + j] for j in (0, 1))):
@@ -107,28 +81,19 @@ class Linked:
         self.record = self._ufcx_form(keys, integrals)[0]
         del self._form, self._coefficients  # the record outlives the caller's functions
 
-    def _job(self, block: Block, compiled: Compiled) -> Any:
-        call = self._call(
-            compiled.record, compiled, self._copies(compiled.coefficients(), self._coefficients)
-        )
-        test, trial = block.tests[0].part, block.trials[0].part
-        sizes = (
-            len(block.points),
-            len(block.values),
-            test.dof,
-            trial.dof,
-            test.element.dim,
-            trial.element.dim,
-        )
-        tables = [
-            None if table is None else self._address(table)
-            for table in (*block.tables(), block.places)
-        ]
-        return _Job(call, *sizes, block.symmetric, *tables, *block.places.shape)
+    def _read_by(self, compiled: Compiled) -> list[Any]:
+        return [self._form.coefficients()[i] for i in compiled.coefficients]
+
+    def _job(self, job: Job) -> Any:
+        copies = self._copies(self._read_by(job.values), self._coefficients)
+        tables = [None if t is None else self._address(t) for t in (*job.tables, job.places)]
+        call = self._call(job.values.record, job.values, copies)
+        return _Job(call, *job.sizes, *tables, *job.places.shape)
 
     def _call(self, record: Any, compiled: Compiled, w_copies: Array | None) -> Any:
         function = int(compiled.module.ffi.cast("uintptr_t", getattr(record, self._field)))
-        both = w_copies, self._copies(compiled.constants(), list(self._form.constants()))
+        constants = list(self._form.constants())
+        both = w_copies, self._copies([constants[i] for i in compiled.constants], constants)
         addresses = [None if copies is None else self._address(copies) for copies in both]
         return _Call(
             function, *addresses, *(-1 if copies is None else len(copies) for copies in both)
@@ -151,9 +116,9 @@ class Linked:
         return self._parts * np.array(sizes, dtype=np.int64)
 
     def _integral(self, key: tuple[int, int], jobs: list[Any], others: list[Any], rest: Any) -> Any:
-        used = {c for _, compiled in jobs for c in compiled.coefficients()}
+        used = {c for _, compiled in jobs for c in self._read_by(compiled)}
         for other in others:
-            used |= {c for i, c in enumerate(rest.coefficients()) if other.enabled_coefficients[i]}
+            used |= {c for i, c in enumerate(self._read_by(rest)) if other.enabled_coefficients[i]}
         calls = [self._call(other, rest, None) for other in others]
         if not jobs and len(calls) == 1 and calls[0].c_count < 0:
             function = calls[0].function
