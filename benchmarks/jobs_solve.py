@@ -54,24 +54,28 @@ def in_dolfinx(ways, sign):
 
 
 def ranks(dofs):
-    """One rank against all, in turns. The others sleep while the first works alone."""
+    """One rank against all, in turns. The others sleep while the first works alone.
+
+    In "each", every rank solves a problem of its own, which shows what the cores can give.
+    """
     from mpi4py import MPI
 
     case, world = Case("N2E", 3, 4, dofs), MPI.COMM_WORLD
 
+    def solve(comm=MPI.COMM_SELF):
+        return solvers.dolfinx(case, "operator", comm=comm)
+
     def alone():
-        result = solvers.dolfinx(case, "operator", comm=MPI.COMM_SELF) if world.rank == 0 else None
+        if world.rank == 0:
+            solve()
         request = world.Ibarrier()
         while not request.Test():
             time.sleep(1e-3)
-        return result
 
-    jobs = {"all": lambda: solvers.dolfinx(case, "operator"), "one": alone}  # all start PETSc
-    works = {name: job() for name, job in jobs.items()}
-    seconds = race(jobs, 15, 60, lambda seconds: world.allreduce(seconds, MPI.MAX))
-    if world.rank == 0:
-        agree({name: work() for name, (*_, work) in works.items()}, 1e-6)
-        return seconds
+    agree({"all": solve(world)[2](), "one": solve()[2]()}, 1e-6)
+    jobs = {"all": lambda: solve(world), "one": alone, "each": solve}
+    seconds = race(jobs, 25, 60, lambda seconds: world.allreduce(seconds, MPI.MAX))
+    return seconds if world.rank == 0 else None
 
 
 def direct(degree):

@@ -139,8 +139,8 @@ def programs(scripts, cold, problem, one, pair):
         return [
             name,
             change,
-            f"{before:.1f}",
-            f"{after:.1f}",
+            f"{before:.3g}",
+            f"{after:.3g}",
             gain({"ours": after, "": before}, ""),
         ]
 
@@ -173,7 +173,10 @@ def programs(scripts, cold, problem, one, pair):
     )
     change = "`fenicsx.operator` and `preconditioner`"
     rows.append(row("Its definite twin, tuned", change, one["mumps"][0], one["operator"][0]))
-    rows.append(row("The same with that change", "two ranks", *(r["operator"][0] for r in pair)))
+    rows.append(row("The same with that change", "two ranks", pair["one"], pair["all"]))
+    rows.append(
+        row("Two of those, as the cores' limit", "side by side", 2 * pair["one"], pair["each"])
+    )
     return {"programs": markdown(["program", "change", "before, s", "after, s", "gain"], rows)}
 
 

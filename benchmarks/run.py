@@ -97,7 +97,7 @@ def programs(args):
     cold = measure("forms.script", str(HERE / "scripts" / "cavity.py"), ["1"], True)
     problem = measure("solve.in_dolfinx", ["problem", "mumps"], -1.0)
     one = measure("solve.in_dolfinx", ["operator", "mumps"], 1.0)
-    pair = [measure("solve.in_dolfinx", ["operator"], 1.0, ranks=n) for n in (1, 2)]
+    pair = measure("solve.ranks", 100_000, ranks=2)
     return report.programs(rows, cold, problem, one, pair)
 
 

@@ -20,7 +20,7 @@ def recognise(ufl_element: Any) -> ElementDefinition:
     """Return the definition with this basis. It goes by values, however the element was made."""
     if ufl_element.is_mixed:
         raise ValueError("this is a mixed space; pass one part of it, as W.sub(i).collapse()[0]")
-    cell, degree = arguments.cell_name(ufl_element.cell), ufl_element.degree
+    cell, degree = ufl_element.cell_type.name, ufl_element.degree
     dim = arguments.CELL_DIMS.get(cell, 0)
     if dim and ufl_element.is_custom_element and ufl_element.block_size == 1:
         element = ufl_element.basix_element

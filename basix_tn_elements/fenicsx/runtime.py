@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
+from itertools import combinations
 from math import prod
 from typing import Any
 
@@ -93,23 +94,21 @@ class DolfinxRanks:
         comm, index_map = self.comm, self.index_map
         ghosts, owners = index_map.ghosts, index_map.owners
         heard = comm.alltoall([ghosts[owners == rank] for rank in range(comm.size)])
-        heard[comm.rank] = distinct(np.concatenate(heard))
-        lists = {rank: listed for rank, listed in enumerate(heard) if len(listed)}
-        told = comm.alltoall(
-            [
-                {other: own[np.isin(own, lists[other])] for other in lists} if len(own) else {}
-                for own in heard
-            ]
-        )
-        numbers, common = global_numbers(index_map), [[ghosts[:0]] for _ in heard]
-        for part in told:
-            for rank, listed in part.items():
+        askers = [rank for rank, listed in enumerate(heard) if len(listed)]
+        news: list[dict[int, Array]] = [{} for _ in heard]
+        for a in askers:
+            news[a][a] = news[a][comm.rank] = news[comm.rank][a] = heard[a]
+        news[comm.rank][comm.rank] = distinct(np.concatenate(heard))
+        for a, b in combinations(askers, 2):
+            news[a][b] = news[b][a] = np.intersect1d(heard[a], heard[b], assume_unique=True)
+        common = [[ghosts[:0]] for _ in heard]
+        for told in comm.alltoall(news):
+            for rank, listed in told.items():
                 common[rank].append(listed)
+        numbers = global_numbers(index_map)
         order = np.argsort(numbers, kind="stable")
-        return [
-            order[np.searchsorted(numbers, np.sort(np.concatenate(parts)), sorter=order)]
-            for parts in common
-        ]
+        numbers = numbers[order]
+        return [order[np.searchsorted(numbers, np.sort(np.concatenate(c)))] for c in common]
 
 
 def global_numbers(index_map: Any) -> Array:

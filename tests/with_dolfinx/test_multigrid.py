@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx import backend
+from basix_tn_elements.fenicsx.runtime import DolfinxRanks
 
 KINDS = {"N2E": "N2E", "BDM": "BDM", "N2curl": "N2E", "N2div": "BDM", "N1curl": "N2E", "RT": "BDM"}
 
@@ -125,6 +126,18 @@ def test_the_operator_is_ffcxs_matrix(name, dim):
             for matrix, y in zip((A, expected), results, strict=True):
                 getattr(matrix, product)(x, y)
             assert close(results[0].array, results[1].array, 1e-11)
+
+
+def test_sums_over_ranks_are_dolfinxs():
+    index_map = dx.rough(4, 3, ranks=dx.WORLD.size).topology.index_map(0)  # cells dealt in turn
+    vector, rng = dolfinx.la.vector(index_map, 2), np.random.default_rng(dx.WORLD.rank)
+    rows, ranks = vector.array.reshape(-1, 2), DolfinxRanks(dx.WORLD, index_map)
+    items = rng.permutation(len(rows))[: 2 * len(rows) // 3]
+    rows[items] = rng.random((len(items), 2))
+    whole, some = ranks.sum_shared(rows.copy()), ranks.sum_items(rows[items], items)
+    vector.scatter_reverse(dolfinx.la.InsertMode.add)
+    vector.scatter_forward()
+    assert close(whole, rows, 1e-15) and close(some, rows[items], 1e-15)
 
 
 def test_curved_cells_take_the_straight_twin():
