@@ -78,13 +78,14 @@ class DolfinxRanks:
         places = np.full(self.index_map.size_local + self.index_map.num_ghosts, -1)
         places[items] = np.arange(len(items))
         mine = places[np.concatenate(self._overlaps)]
-        counts = np.array([len(shared) for shared in self._overlaps])
+        counts = [len(shared) for shared in self._overlaps]
         both = np.minimum(mine, self.swap(mine, counts)) >= 0
         ends = np.cumsum(counts)[:-1]
         return [a[b] for a, b in zip(np.split(mine, ends), np.split(both, ends), strict=True)]
 
-    def swap(self, values: Array, counts: Array) -> Array:
-        received, counts = np.empty_like(values), counts * prod(values.shape[1:])
+    def swap(self, values: Array, counts: list[int]) -> Array:
+        received, width = np.empty_like(values), prod(values.shape[1:])
+        counts = [count * width for count in counts]
         self.comm.Alltoallv((values, counts), (received, counts))
         return received
 

@@ -58,7 +58,7 @@ def effort(twin: Problem) -> float:
         if given.means.shape[1] > 1:
             values = np.linalg.eigvalsh(given.means)
             aspects = np.maximum(aspects, 2 * np.sqrt(values[:, -1] / values[:, 0]))
-    flatness = _mean(twin, np.clip(aspects / 4, 1, 5))
+    flatness = _mean(twin, np.clip(aspects / 4, 1, 5 if cells.mesh.dim == 3 else 12))
     traces = [np.einsum("cqii->cq", part.values) for c in twin.densities for part in c.samples]
     ratios = np.array([1.0, *((t.max(axis=1) / t.min(axis=1)).max() for t in traces if t.all())])
     inside_cells = min(8.0, _largest(twin, ratios) ** 0.25)

@@ -39,7 +39,7 @@ class Ranks(Protocol):
         This rank's own entry has at least the places that it shares with any other.
         """
 
-    def swap(self, values: Array, counts: Array) -> Array:
+    def swap(self, values: Array, counts: list[int]) -> Array:
         """Send each rank in turn its count of rows, and return as many from each."""
 
 
@@ -66,7 +66,7 @@ class OneRank:
     def overlaps(self, items: Array) -> list[Array]:
         return [items[:0]]
 
-    def swap(self, values: Array, counts: Array) -> Array:
+    def swap(self, values: Array, counts: list[int]) -> Array:
         return values
 
 
@@ -82,12 +82,16 @@ class Exchange:
     """
 
     def __init__(self, ranks: Ranks, overlaps: list[Array]) -> None:
-        self._ranks, self._counts = ranks, np.array([len(entries) for entries in overlaps])
+        self._ranks, self._counts = ranks, [len(entries) for entries in overlaps]
         self.shared = np.concatenate(overlaps)
+
+    def swap(self, values: Array) -> Array:
+        """Send this rank's values of `shared`, and return those of the ranks in their places."""
+        return self._ranks.swap(values, self._counts) if self._ranks.distributed else values
 
     def add_up(self, vector: Array) -> None:
         """Work in place. All ranks add the parts in the same order, and so round alike."""
         if self._ranks.distributed:
-            parts = self._ranks.swap(np.take(vector, self.shared, axis=0), self._counts)
+            parts = self.swap(np.take(vector, self.shared, axis=0))
             vector[self.shared] = 0
             np.add.at(vector, self.shared, parts)

@@ -190,6 +190,15 @@ def test_other_rules_and_rectangular_blocks():
     ]
 
 
+def test_a_rule_of_one_point_does_not_reach_another_integral():
+    mesh = spread(2, 2)
+    (u, v), T = arguments(space(mesh, "N2curl")), temperature(mesh)
+    a, b = T * inner(u, v) * ufl.dx(degree=4), T * inner(curl(u), curl(v)) * ufl.dx(degree=1)
+    A = dolfinx.fem.petsc.assemble_matrix(fenicsx.form(a + b, jit_options=JIT))
+    A.assemble()
+    assert misfit(A, ffcx_matrix(a) + ffcx_matrix(b)) < 1e-11
+
+
 def test_what_is_left_to_ffcx():
     mesh = spread(2, 2)
     u, v = arguments(space(mesh, "N2curl"))

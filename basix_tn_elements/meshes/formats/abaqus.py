@@ -14,6 +14,7 @@ import numpy as np
 
 from basix_tn_elements.meshes.formats.contents import (
     CONVERT,
+    SHAPES_BY_SIZE,
     SIMPLICES,
     Contents,
     Labels,
@@ -35,15 +36,6 @@ _TYPES = (
     (2, r"(?:CPS|CPE|CPEG|CAX|CGAX|DCAX|ACAX|(?:DC|AC|EMC)2D|(?:M|R|SFM)3D|S|DS|STRI)(\d)"),
     (3, r"(?:|D|A|EM|Q)C?3D(\d+)"),
 )
-_SHAPES = {
-    (2, 3): "triangle",
-    (2, 6): "triangle",
-    (3, 4): "tetrahedron",
-    (3, 10): "tetrahedron",
-    (3, 5): "pyramid",
-    (3, 6): "prism",
-    (3, 15): "prism",
-}
 _SIDES = {
     "triangle": [[0, 1], [1, 2], [2, 0]],
     "tetrahedron": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
@@ -277,7 +269,7 @@ def _element_type(name: str) -> tuple[str, int]:
     for dim, pattern in _TYPES:
         if count := re.match(pattern, name):
             other = ("line", "quadrilateral", "hexahedron")[dim - 1]
-            return _SHAPES.get((dim, int(count[1])), other), int(count[1])
+            return SHAPES_BY_SIZE.get((dim, int(count[1])), other), int(count[1])
     raise ValueError(
         f"it has elements of type {name}, which are not read; remove them, or {CONVERT}"
     )

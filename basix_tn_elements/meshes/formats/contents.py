@@ -11,6 +11,16 @@ from basix_tn_elements.support.arrays import Array
 
 SIMPLICES = ("point", "line", "triangle", "tetrahedron")
 _DIMS = {"quadrilateral": 2, "polygon": 2, **{name: dim for dim, name in enumerate(SIMPLICES)}}
+# By dimension and number of nodes.
+SHAPES_BY_SIZE = {
+    (2, 3): "triangle",
+    (2, 6): "triangle",
+    (3, 4): "tetrahedron",
+    (3, 10): "tetrahedron",
+    (3, 5): "pyramid",
+    (3, 6): "prism",
+    (3, 15): "prism",
+}
 CONVERT = "convert it, as with: gmsh FILE -save -o mesh.msh"
 
 

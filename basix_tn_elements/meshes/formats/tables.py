@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from basix_tn_elements.meshes.formats.contents import (
+    SHAPES_BY_SIZE,
     SIMPLICES,
     Contents,
     Labels,
@@ -19,15 +20,6 @@ from basix_tn_elements.meshes.formats.contents import (
     whole,
 )
 from basix_tn_elements.support.arrays import Array
-
-_NETGEN_SHAPES = {
-    (2, 3): "triangle",
-    (2, 6): "triangle",
-    (3, 4): "tetrahedron",
-    (3, 10): "tetrahedron",
-    (3, 5): "pyramid",
-    (3, 6): "prism",
-}
 
 
 def read_tetgen(file: Path) -> Contents:
@@ -105,7 +97,7 @@ def read_netgen(content: bytes, straighten: bool) -> Contents:
             for rows in _ragged(*lines(name), name):
                 for count in np.unique(rows[:, size]).astype(int).tolist():
                     chosen = whole(rows[rows[:, size] == count, : size + 1 + count], name)
-                    shape = _NETGEN_SHAPES.get(
+                    shape = SHAPES_BY_SIZE.get(
                         (kind, count), "quadrilateral" if kind == 2 else "hexahedron"
                     )
                     contents.add(shape, chosen[:, size + 1 :] - 1, chosen[:, tag])
