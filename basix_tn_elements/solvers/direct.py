@@ -58,7 +58,8 @@ class Factors:
         """Solve for each column of ``rhs`` with no check, as a preconditioner may."""
         if self._lu is None:
             raise singular(self._mend)
-        scales, solution = self._scales[:, None], np.empty_like(rhs)
+        scales = self._scales[:, None]
+        solution = np.empty_like(rhs, dtype=np.result_type(rhs, self._scaled.dtype))
         solution[self._order] = scales * self._lu.solve(scales * rhs[self._order])
         return solution
 

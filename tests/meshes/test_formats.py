@@ -9,9 +9,7 @@ import sys
 import warnings
 from pathlib import Path
 
-import h5py
 import meshio
-import netCDF4
 import numpy as np
 import pytest
 from helpers import rough_mesh
@@ -19,7 +17,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import basix_tn_elements as tn
+from basix_tn_elements.support.optional import require
 
+h5py, netCDF4 = require("h5py"), require("netCDF4")  # other tests may have loaded DOLFINx
 DATA = Path(__file__).parent.parent / "data" / "meshes"
 BOXES, PORTS = {10: (24, 1), 20: (24, 2)}, {101: 4, 102: 8}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
