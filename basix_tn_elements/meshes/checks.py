@@ -1,10 +1,18 @@
 """Checks on a mesh's input arrays. Each error names the first offender."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import numpy.typing as npt
 
 from basix_tn_elements.core.indexing import MAX_DIM
-from basix_tn_elements.core.simplex import barycentric_gradients, is_degenerate, may_be_degenerate
+from basix_tn_elements.core.simplex import (
+    FLATTEST,
+    barycentric_gradients,
+    is_degenerate,
+    may_be_degenerate,
+)
+from basix_tn_elements.meshes.large import kernels_for
 from basix_tn_elements.support.arrays import Array, as_indices, as_numbers, chunks
 
 # Squares of volumes and gradients have to stay within the range of a double.
@@ -60,17 +68,28 @@ def as_cells(cells: npt.ArrayLike, nodes: Array) -> Array:
 
 def check_volumes(nodes: Array, cells: Array) -> None:
     """Refuse a cell that is flat."""
-    axes, reach = np.ascontiguousarray(nodes.T), np.abs(nodes).max(initial=0)
-    for part in chunks(len(cells), nodes.shape[1] ** 2):
-        vertices = np.take(axes, cells[part].T, axis=1, mode="clip").swapaxes(0, 1)
-        if len(doubtful := np.flatnonzero(may_be_degenerate(vertices, reach))):
-            vertices = np.take(vertices, doubtful, axis=2)
-            if (flat := is_degenerate(vertices, barycentric_gradients(vertices)[0])).any():
-                cell = part.start + int(doubtful[np.argmax(flat)])
-                raise ValueError(
-                    f"cell {cell} with vertices {cells[cell].tolist()} is degenerate: its height "
-                    "is lost in round-off; remove the cell or move its nodes apart"
-                )
+    for doubtful in _doubtful(nodes, cells):
+        vertices = np.ascontiguousarray(np.take(nodes, cells[doubtful].T, axis=0).swapaxes(1, 2))
+        if (flat := is_degenerate(vertices, barycentric_gradients(vertices)[0])).any():
+            cell = int(doubtful[np.argmax(flat)])
+            raise ValueError(
+                f"cell {cell} with vertices {cells[cell].tolist()} is degenerate: its height "
+                "is lost in round-off; remove the cell or move its nodes apart"
+            )
+
+
+def _doubtful(nodes: Array, cells: Array) -> Iterator[Array]:
+    """Yield, in batches, the cells that a quick screen does not clear."""
+    reach, marks = max(nodes.max(initial=0), -nodes.min(initial=0)), np.empty(len(cells), bool)
+    if kernels := kernels_for(cells):
+        kernels.may_be_flat(nodes, cells, FLATTEST, 4 * np.finfo(float).eps * reach, marks)
+    else:
+        axes = np.ascontiguousarray(nodes.T)
+        for part in chunks(len(cells), nodes.shape[1] ** 2):
+            vertices = np.take(axes, cells[part].T, axis=1, mode="clip").swapaxes(0, 1)
+            marks[part] = may_be_degenerate(vertices, reach)
+    found = np.flatnonzero(marks)
+    return (found[part] for part in chunks(len(found), nodes.shape[1] ** 2))
 
 
 def check_facets(facets: Array, cell2facet: Array, sorted_cells: Array) -> None:

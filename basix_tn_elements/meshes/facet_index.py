@@ -1,27 +1,63 @@
-"""A mesh's facets as sorted integers, which is enough to check the mesh and to find a facet.
+"""A mesh's facets as integers, which is enough to check the mesh and to find a facet.
 
-Sorting these costs a fraction of what the table of each cell's facets does.
+These cost a fraction of what the table of each cell's facets does.
 """
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
+from typing import Any, Protocol
 
 import numpy as np
 
+from basix_tn_elements.meshes.large import kernels_for
 from basix_tn_elements.support.arrays import Array, distinct
 
 _ODD = np.int64(0x5851F42D4C957F2D)  # mixes the bits of a key
 
 
-class FacetIndex:
-    """The facets of some cells, (ncells, dim + 1).
+class FacetIndex(Protocol):
+    """The facets of some cells.
 
     Attributes:
         is_plain: True only if no facet lies in three cells, and no cell is listed twice.
     """
 
-    def __init__(self, cells: Array) -> None:
-        self._base = int(cells.max(initial=0)) + 2  # the last number is no vertex
+    is_plain: bool
+
+    def find(self, rows: Array) -> Array:
+        """Return the lexicographic number of the facet with each row's vertices, or −1."""
+
+
+def index_facets(cells: Array, nvertices: int) -> FacetIndex:
+    """Index the facets of cells, (ncells, dim + 1), whose vertices are below ``nvertices``."""
+    kernels = kernels_for(cells) if nvertices < min(2**31, 16 * len(cells)) else None
+    if kernels and (hashed := _Hashed(kernels, cells, nvertices)).is_plain:
+        return hashed
+    return _Sorted(cells, nvertices)
+
+
+class _Hashed:
+    """Facets of tetrahedra, by their lowest vertex. It gives up on a mesh that is not plain."""
+
+    def __init__(self, kernels: Any, cells: Array, nvertices: int) -> None:
+        shapes = (nvertices + 2, 2), (len(cells), 3), (len(cells), 2)
+        filed = [np.zeros(shape, dtype=np.uint32) for shape in shapes]
+        kernels.file_cells(cells, *filed)
+        self._kernels, self._ends = kernels, np.zeros(nvertices + 1, dtype=np.int64)
+        self._facets = np.empty(cells.size, dtype=np.uint64)  # about half is never touched
+        self.is_plain = kernels.list_facets(*filed, self._ends, self._facets)
+
+    def find(self, rows: Array) -> Array:
+        found = np.empty(len(rows), dtype=np.int64)
+        self._kernels.find_facets(self._ends, self._facets, np.array(rows, order="C"), found)
+        return found
+
+
+class _Sorted:
+    """Facets in any dimension, as sorted keys."""
+
+    def __init__(self, cells: Array, nvertices: int) -> None:
+        self._base = nvertices + 1  # the last number is no vertex
         self._prefixes: dict[int, Array] = {}
         columns, width = self._ascending(cells), cells.shape[1]
         keys = self._keys([[columns[i] for i in f] for f in combinations(range(width), width - 1)])
@@ -36,7 +72,6 @@ class FacetIndex:
         )
 
     def find(self, rows: Array) -> Array:
-        """Return the lexicographic number of the facet with each row's vertices, or −1."""
         stray = self._base - 1
         keys = self._keys([self._ascending(np.where((rows < 0) | (rows > stray), stray, rows))])[0]
         places = _places(self._sorted, keys)

@@ -60,8 +60,8 @@ def _read(file: Path, straighten: bool) -> Contents:
         if suffix in suffixes:
             return reader(file)
     if re.fullmatch(r"\.msh\d*", suffix):
-        content = file.read_bytes()
-        is_fluent = content[:1000].lstrip().startswith(b"(")
+        content = np.fromfile(file, dtype=np.uint8).data
+        is_fluent = bytes(content[:1000]).lstrip().startswith(b"(")
         return others.read_with_meshio(file, "ansys") if is_fluent else gmsh.read_gmsh(content)
     if suffix == ".vol":
         return tables.read_netgen(file.read_bytes(), straighten)

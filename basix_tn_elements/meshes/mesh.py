@@ -55,7 +55,7 @@ class Mesh:
         cell_names: Mapping[str, int] | None = None,
         facet_names: Mapping[str, int] | None = None,
     ) -> None:
-        # A Topology is another library's part of a mesh: already checked, and possibly empty.
+        # A Topology has been checked, by our reader or by DOLFINx, and may be empty.
         if isinstance(cells, Topology):
             coordinates, self.topology = np.array(nodes, dtype=np.float64, order="C"), cells
         else:

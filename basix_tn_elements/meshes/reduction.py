@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.core.simplex import barycentric_gradients
+from basix_tn_elements.meshes.checks import as_nodes
 from basix_tn_elements.meshes.formats.contents import SIMPLICES, Block, Contents, checked
+from basix_tn_elements.meshes.large import kernels_for
+from basix_tn_elements.meshes.topology import Topology
 from basix_tn_elements.support.arrays import Array, as_numbers, chunks, distinct, unique_rows
 
 # Arrays on elements that hold tags, in the order of preference, and those that never do.
@@ -48,53 +51,50 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
         or any(b.nodes.shape[1] <= dim for b in top.values())
     ):
         raise ValueError(f"its nodes or cells have too few columns for {dim}D")
-    used = np.zeros(len(points), dtype=bool)
-    for block in top.values():
-        used[checked(block.nodes, len(points))] = True
+    listed, vertices, used = _gather(list(top.values()), len(points))
     if not contents.counted and not used.all():
         contents.notes.append(
             f"{np.count_nonzero(~used)} of its {len(points)} nodes are unused, and this format "
             "does not show if a file is cut short; check the number of cells"
         )
-    listed = np.concatenate([block.nodes[:, : dim + 1] for block in top.values()]).astype(
-        np.int64, copy=False
-    )
-    vertices = used
-    if any(block.nodes.shape[1] > dim + 1 for block in top.values()):
-        vertices = np.bincount(listed.ravel(), minlength=len(points)) > 0
-    _check_flat(points[vertices], dim)
-    kept, numbers = _once_each(listed)
-    if not straighten:
-        _check_straight(points, list(top.values()), numbers, contents.points.dtype)
+    renumbered, nodes = np.arange(len(points)), points
+    if not vertices.all():
+        renumbered, nodes = np.where(vertices, np.cumsum(vertices) - 1, -1), points[vertices]
+        listed = np.take(renumbered, listed)
+    _check_flat(nodes, dim)
+    topology = Topology(listed)
+    kept, numbers = (None, None) if topology.facet_index.is_plain else _once_each(listed)
+    if not straighten and any(block.nodes.shape[1] > dim + 1 for block in top.values()):
+        cell_of = np.arange(len(listed)) if numbers is None else numbers
+        _check_straight(points, list(top.values()), cell_of, contents.points.dtype)
     if tags is not None and tags not in contents.arrays:
         raise ValueError(f"it has no array {tags!r} on its cells; it has {list(contents.arrays)}")
     for blocks in (top, lower):
         _take_tags(contents, blocks, tags)
 
-    renumbered = np.where(vertices, np.cumsum(vertices) - 1, -1)
     starts = dict(zip(top, np.cumsum([0, *(len(b.nodes) for b in top.values())]), strict=False))
     cells, facets, firsts = defaultdict(list), defaultdict(list), []
     for key, number, rows in contents.members:
         if number in top:
-            places = np.arange(starts[number], starts[number] + len(top[number].nodes))[rows]
-            cells[key].append(numbers[places])
-            firsts.append((key, places))
+            span = slice(starts[number], starts[number] + len(top[number].nodes))
+            places = np.arange(span.start, span.stop)[rows]
+            cells[key].append(places if numbers is None else numbers[places])
+            firsts.append((key, span, rows))
         elif number in lower and lower[number].shape == SIMPLICES[dim - 1]:
             facets[key].append(renumbered[checked(lower[number].nodes[rows][:, :dim], len(points))])
     cell_tags, cell_groups, cell_names = _numbered(cells, contents, dim)
     _, facet_groups, facet_names = _numbered(facets, contents, dim - 1)
     # A cell's tag is the first of its first listing that has one.
-    listings, first = (
-        np.zeros(len(listed), dtype=np.int64),
-        np.zeros(len(numbers[kept]), dtype=np.int64),
-    )
-    for key, places in reversed(firsts):
-        listings[places] = cell_tags[key]
-    tagged = np.flatnonzero(listings)[::-1]
-    first[numbers[tagged]] = listings[tagged]
+    first = np.zeros(len(listed), dtype=np.int64)
+    for key, span, rows in reversed(firsts):
+        first[span][rows] = cell_tags[key]
+    if kept is not None and numbers is not None:
+        tagged, listings = np.flatnonzero(first)[::-1], first
+        first = np.zeros(len(kept), dtype=np.int64)
+        first[numbers[tagged]] = listings[tagged]
     return {
-        "nodes": points[vertices, :dim],
-        "cells": listed[kept] if vertices.all() else renumbered[listed[kept]],
+        "nodes": as_nodes(nodes[:, :dim]),
+        "cells": topology if kept is None else listed[kept],
         "cell_tags": first,
         "cell_groups": {tag: held for tag, held in cell_groups.items() if tag},
         "cell_names": {name: tag for name, tag in cell_names.items() if tag},
@@ -103,11 +103,21 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
     }
 
 
-def _once_each(listed: Array) -> tuple[Any, Array]:
+def _gather(blocks: list[Block], count: int) -> tuple[Array, Array, Array]:
+    """Return the blocks' vertices in one array, and which nodes are vertices, and which in use."""
+    ends, width = np.cumsum([len(block.nodes) for block in blocks]), blocks[0].dim + 1
+    listed = np.empty((ends[-1], width), dtype=np.int64)
+    vertices, others = np.zeros((2, count), dtype=bool)
+    for (_, nodes), out in zip(blocks, np.split(listed, ends[:-1]), strict=True):
+        kernels = kernels_for(nodes, len(listed)) if width == 4 else None
+        if not (kernels and kernels.copy_and_mark(nodes, out, vertices)):
+            out[:] = checked(nodes, count)[:, :width]
+            vertices[out], others[nodes[:, width:]] = True, True
+    return listed, vertices, vertices | others
+
+
+def _once_each(listed: Array) -> tuple[Array, Array]:
     """Return the first listing of each cell, and the cell of each listing."""
-    marks = np.random.default_rng(0).integers(2**62, size=listed.max() + 1)
-    if len(distinct(np.take(marks, listed) @ np.ones(listed.shape[1], dtype=int))) == len(listed):
-        return slice(None), np.arange(len(listed))
     same = unique_rows(np.sort(listed, axis=1))[1]
     first = np.unique(same, return_index=True)[1]
     kept = np.sort(first)
@@ -164,7 +174,7 @@ def _numbered(
     free = max([0, *tags.values()])
     for key in (key for key in groups if key not in tags):
         tags[key] = free = free + 1
-    members = {tags[key]: np.concatenate(parts) for key, parts in groups.items()}
+    members = {tags[key]: _joined(parts) for key, parts in groups.items()}
     named = {key: tag for key, tag in tags.items() if isinstance(key, str)}
     for name, shared in names.items():
         # Several groups of one name, as Netgen has them, also make one group together.
@@ -173,7 +183,13 @@ def _numbered(
     return tags, members, named
 
 
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
 def _check_flat(nodes: Array, dim: int) -> None:
+    if nodes.shape[1] == dim:
+        return
     with np.errstate(all="ignore"):
         spans = np.ptp(nodes, axis=0)
         blur = 1e-12 * spans.max() + 4e-16 * np.abs(nodes[:, dim:]).max(initial=0)

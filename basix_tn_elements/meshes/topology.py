@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from basix_tn_elements.core.indexing import subsimplices
-from basix_tn_elements.meshes.facet_index import FacetIndex
+from basix_tn_elements.meshes.facet_index import FacetIndex, index_facets
 from basix_tn_elements.support.arrays import Array, frozen, unique_columns, unique_rows
 
 
@@ -35,7 +35,7 @@ class Topology:
     @cached_property
     def facet_index(self) -> FacetIndex:
         """Finds facets by their vertices."""
-        return FacetIndex(self.cells)
+        return index_facets(self.cells, int(self.cells.max(initial=0)) + 1)
 
     @cached_property
     def orders(self) -> tuple[Array, Array]:

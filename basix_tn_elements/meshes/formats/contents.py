@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from basix_tn_elements.meshes.large import kernels_for
 from basix_tn_elements.support.arrays import Array
 
 SIMPLICES = ("point", "line", "triangle", "tetrahedron")
@@ -138,7 +139,13 @@ class Labels:
             self._table = np.full(self._sorted[-1] + 2, -1)
             self._table[labels] = np.arange(len(labels))
 
-    def __call__(self, labels: Array) -> Array:
+    def __call__(self, labels: Array, overwrite: bool = False) -> Array:
+        # A mesh has five or six tetrahedra to a node, in blocks of any size.
+        if self._table is not None and (kernels := kernels_for(labels, 5 * len(self._sorted))):
+            places = labels if overwrite else labels.copy()
+            if (done := kernels.look_up(self._table, places)) < places.size:
+                raise self._undefined(places.flat[done])
+            return places
         if self._table is not None and labels.min(initial=0) >= 0:
             places = np.take(self._table, labels, mode="clip")
         elif len(self._sorted):
@@ -147,10 +154,12 @@ class Labels:
         else:
             places = np.full(labels.shape, -1)
         if places.min(initial=0) < 0:
-            label = labels[places < 0][0]
-            hint = ", and the format counts from 1" if label == 0 else ""
-            raise ValueError(f"it uses {self._what} {label}, which the file does not define{hint}")
+            raise self._undefined(labels[places < 0][0])
         return places
+
+    def _undefined(self, label: int) -> ValueError:
+        hint = ", and the format counts from 1" if label == 0 else ""
+        return ValueError(f"it uses {self._what} {label}, which the file does not define{hint}")
 
 
 def plain_text(content: bytes) -> bytes:

@@ -4,7 +4,9 @@ meshio reads few of those options, keeps one group of an entity, and trusts a fi
 """
 
 import re
+from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -22,17 +24,19 @@ from basix_tn_elements.meshes.formats.gmsh_numbers import Numbers, element_type
 from basix_tn_elements.support.arrays import Array
 
 _OPENING = re.compile(rb"\$(\w+)[ \t\r]*\n")
+_BINARY = re.compile(rb"\$MeshFormat\r?\n(\S+ 1 \d\r?\n.{4})", re.DOTALL)
 _ALIASES = {"NOD": "Nodes", "ELM": "Elements"}
 # In format 2, Gmsh may name a partition's share of a group so.
 _SHARE = re.compile(r"_part\{[\d,]+\}_physical\{(\d*)\}_dim\{(\d)\}")
 
 
-def read_gmsh(content: bytes) -> Contents:
-    """Read a file's bytes."""
-    sections = list(_sections(plain_text(content)))
+def read_gmsh(content: memoryview) -> Contents:
+    """Read a file's bytes, which may be overwritten."""
+    is_binary = _BINARY.match(content)
+    sections = list(_sections(content if is_binary else plain_text(bytes(content))))
     given = {name for name, _ in sections}
     version, order, size = _format(
-        dict(sections).get("MeshFormat", b"1 0 8" if "Nodes" in given else b"")
+        bytes(dict(sections).get("MeshFormat", b"1 0 8" if "Nodes" in given else b""))
     )
     for needed in ({"Nodes", "ParametricNodes"}, {"Elements"}):
         if not given & needed:
@@ -48,27 +52,45 @@ def read_gmsh(content: bytes) -> Contents:
             physical.update(_physical_tags(reader, version))
     for name, reader in readers:
         if name == "PhysicalNames":
-            contents.names.update(_names(reader.body))
+            contents.names.update(_names(bytes(reader.body)))
         elif name == "Elements" and version < 3:
             for shape, nodes, tags in gmsh_lists.elements(reader, version):
-                contents.add(shape, places(nodes), tags)
+                contents.add(shape, places(nodes, overwrite=True), tags)
         elif name == "Elements":
             for shape, nodes, entity in _elements(reader, version):
-                block = contents.add(shape, places(nodes))
+                block = contents.add(shape, places(nodes, nodes.flags.writeable))
                 contents.members += [Members(tag, block) for tag in physical.get(entity, [])]
+            reader.finish()
     _join_shares(contents)
     return contents
 
 
-def _sections(content: bytes) -> Iterator[tuple[str, bytes]]:
+def _sections(content: bytes | memoryview) -> Iterator[tuple[str, bytes | memoryview]]:
     end = 0
     while opening := _OPENING.search(content, end):
-        name = opening[1].decode()
+        name, start = opening[1].decode(), opening.end()
         closing = (b"$END" if name in _ALIASES else b"$End") + opening[1]
-        if (stop := content.find(closing, opening.end())) < 0:
+        if isinstance(content, bytes):
+            stop = content.find(closing, start)
+        else:
+            search, known = re.compile(re.escape(closing)).search, _length(content, name, start)
+            found = search(content, start + known) or search(content, start)
+            stop = found.start() if found else -1
+        if stop < 0:
             raise UnreadableError(f"it ends inside its ${name} section, so it is cut short")
-        yield _ALIASES.get(name, name), content[opening.end() : stop]
+        yield _ALIASES.get(name, name), content[start:stop]
         end = stop + len(closing)
+
+
+def _length(content: memoryview, name: str, start: int) -> int:
+    """Follow a binary list's counts, which is faster than a search for its end; 0 if unknown."""
+    with suppress(ValueError):
+        version, order, size = _format(head[1] if (head := _BINARY.match(content)) else b"")
+        if name == "Elements" and version == 4.1:
+            reader = Numbers(name, content[start:], order, size)
+            deque(_elements(reader, version), maxlen=0)
+            return reader.place
+    return 0
 
 
 def _format(body: bytes) -> tuple[float, str | None, int]:
@@ -139,7 +161,8 @@ def _nodes(reader: Numbers, version: float) -> tuple[Array, Array]:
             )
         labels.append(listed)
         points.append(x[:, :3])
-    reader.finish(total, sum(map(len, labels)))
+    reader.check_total(total, sum(map(len, labels)))
+    reader.finish()
     return np.concatenate(labels), np.concatenate(points)
 
 
@@ -155,7 +178,7 @@ def _elements(reader: Numbers, version: float) -> Iterator[tuple[str, Array, tup
             (second, first) if version == 4 else (first, second),
         )
         found += count
-    reader.finish(total, found)
+    reader.check_total(total, found)
 
 
 def _join_shares(contents: Contents) -> None:

@@ -14,7 +14,9 @@ def nodes(reader: Numbers, version: float) -> tuple[Array, Array]:
     """Return the labels and the coordinates."""
     count = reader.count(as_text=True)
     # Format 1 has no name of its own for a list with parametric coordinates.
-    if reader.name == "Nodes" and not (version < 2 and len(reader.body.split()) >= 1 + 6 * count):
+    if reader.name == "Nodes" and not (
+        version < 2 and len(bytes(reader.body).split()) >= 1 + 6 * count
+    ):
         labels, points = reader.labelled(count, 3)
     else:
         rows = [reader.labelled(0, 3)]
@@ -49,7 +51,7 @@ def elements(reader: Numbers, version: float) -> Iterator[tuple[str, Array, Arra
         place, found = place + width + step * (repeats - 1), found + repeats
     if place < len(words):
         raise UnreadableError("its list of elements does not match their types")
-    reader.finish(count, found)
+    reader.check_total(count, found)
     for kind, runs in lists.items():
         shape, size = element_type(kind)
         starts, ntags, steps, repeats = np.array(runs).T

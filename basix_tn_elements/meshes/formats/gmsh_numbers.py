@@ -50,8 +50,8 @@ class Numbers:
         size: The bytes of a binary count.
     """
 
-    def __init__(self, name: str, body: bytes, order: str | None, size: int) -> None:
-        self.name, self.body, self.order, self._place = name, body, order, 0
+    def __init__(self, name: str, body: bytes | memoryview, order: str | None, size: int) -> None:
+        self.name, self.body, self.order, self.place = name, body, order, 0
         long = f"{order}i8" if size == 8 else f"{order}u4"  # signed, so that it needs no copy
         self._kinds = {"int": f"{order}i4", "size": long, "double": f"{order}f8"}
         self._where = f"its ${name} section"
@@ -78,8 +78,8 @@ class Numbers:
     def count(self, as_text: bool = False) -> int:
         """Return the next number, which counts what follows; format 2 always writes it as text."""
         if as_text and self.order:
-            self._place = self.body.find(b"\n") + 1
-            found = numbers(self.body[: self._place], np.int64, self._where)
+            self.place = bytes(self.body[:1000]).find(b"\n") + 1
+            found = numbers(bytes(self.body[: self.place]), np.int64, self._where)
         else:
             found = self.take("size", 1)
         if len(found) != 1 or not 0 <= found[0] <= len(self.body):
@@ -91,29 +91,33 @@ class Numbers:
 
     def rest(self, kind: str) -> Array:
         """Return all that is left."""
-        left = (len(self.body) - self._place) // 4 if self.order else len(self._words) - self._place
+        left = (len(self.body) - self.place) // 4 if self.order else len(self._words) - self.place
         return self.take(kind, left)
 
-    def finish(self, promised: int = 0, found: int = 0) -> None:
-        """Refuse what is left over, and a total that is wrong."""
+    def check_total(self, promised: int, found: int) -> None:
+        """Refuse a total that is wrong."""
         if promised != found:
             raise UnreadableError(f"{self._where} gives the count {promised}, and lists {found}")
-        if self.body[self._place :].strip() if self.order else self._place < len(self._words):
+
+    def finish(self) -> None:
+        """Refuse what is left over."""
+        if bytes(self.body[self.place :]).strip() if self.order else self.place < len(self._words):
             raise UnreadableError(f"{self._where} holds more than its counts say")
 
     @cached_property
     def _words(self) -> Array:
-        return numbers(self.body, np.int64 if self.name == "Elements" else np.float64, self._where)
+        kind = np.int64 if self.name == "Elements" else np.float64
+        return numbers(bytes(self.body), kind, self._where)
 
     def _next(self, dtype: np.dtype | None, count: int) -> Array:
-        start, length = self._place, len(self._words if dtype is None else self.body)
-        self._place += count * (1 if dtype is None else dtype.itemsize)
-        if self._place > length:
+        start, length = self.place, len(self._words if dtype is None else self.body)
+        self.place += count * (1 if dtype is None else dtype.itemsize)
+        if self.place > length:
             raise UnreadableError(
                 f"{self._where} holds less than its counts say, by {count} numbers"
             )
         return (
-            self._words[start : self._place]
+            self._words[start : self.place]
             if dtype is None
             else np.frombuffer(self.body, dtype, count, start)
         )

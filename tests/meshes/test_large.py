@@ -1,0 +1,126 @@
+"""The compiled passes over large meshes, here on small ones."""
+
+import os
+import subprocess
+import sys
+import warnings
+from collections import Counter
+from itertools import combinations
+from pathlib import Path
+from unittest.mock import patch
+
+import meshio
+import numpy as np
+import pytest
+from helpers import rough_arrays
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import basix_tn_elements as tn
+from basix_tn_elements.meshes import facet_index, kernels, large
+
+DATA = Path(__file__).parent.parent / "data" / "meshes"
+
+
+def outcome(build, limit):
+    """All that a user sees of a mesh or of its refusal."""
+    with patch.object(large, "LARGE", limit), warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always")
+        try:
+            mesh = build()
+        except ValueError as error:
+            assert error.__cause__ is None
+            return str(error)
+    groups = [{t: g.tolist() for t, g in d.items()} for d in (mesh.cell_groups, mesh.facet_groups)]
+    arrays = [array.tolist() for array in (mesh.nodes, mesh.cells, mesh.cell_tags)]
+    return arrays, groups, mesh.cell_names, mesh.facet_names, [str(n.message) for n in notes]
+
+
+def same_either_way(build):
+    compiled = outcome(build, 1)
+    assert compiled == outcome(build, large.LARGE)
+    return compiled
+
+
+@settings(max_examples=200)
+@given(st.integers(0, 10**6), st.integers(1, 30), st.integers(4, 40))
+def test_the_hash_table_against_counting(seed, ncells, nvertices):
+    rng = np.random.default_rng(seed)
+    cells = np.array([rng.choice(nvertices, 4, replace=False) for _ in range(ncells)])
+    ordered = [tuple(cell) for cell in np.sort(cells).tolist()]
+    counts = Counter(facet for cell in ordered for facet in combinations(cell, 3))
+    index = facet_index._Hashed(kernels, cells, nvertices)
+    assert index.is_plain == (max(counts.values()) <= 2 and len(set(ordered)) == ncells)
+    if index.is_plain:
+        numbers = {facet: i for i, facet in enumerate(sorted(counts))}
+        rows = np.vstack([list(counts), rng.integers(-1, nvertices + 1, (50, 3))])
+        expected = [numbers.get(tuple(sorted(row)), -1) for row in rows.tolist()]
+        assert index.find(rng.permuted(rows, axis=1)).tolist() == expected
+
+
+@pytest.mark.parametrize("count", [680, 690, 5000])
+def test_many_cells_around_one_edge(count):
+    """680 cells nearly fill the table, and more overflow it."""
+    angles, ring = 2 * np.pi * np.arange(count) / count, 2 + np.arange(count)
+    nodes = np.vstack([[0, 0, -1], [0, 0, 1], np.c_[np.cos(angles), np.sin(angles), 0 * angles]])
+    cells = np.c_[0 * ring, 0 * ring + 1, ring, np.roll(ring, 1)]
+    assert facet_index._Hashed(kernels, cells, len(nodes)).is_plain == (count == 680)
+    with patch.object(large, "LARGE", 1):
+        mesh = tn.Mesh(nodes, cells, facet_groups={1: cells[:, [0, 2, 3]]})
+    expected = np.unique(np.sort(cells[:, [0, 2, 3]]), axis=0)
+    assert np.array_equal(mesh.faces[mesh.facet_groups[1]], expected)
+
+
+@pytest.mark.parametrize(("shift", "scale"), [(0, 1), (1e7, 1), (0, 1e-20), (1e3, 1e20)])
+def test_the_same_flat_cells_are_refused(shift, scale):
+    rng, refused = np.random.default_rng(0), set()
+    for height in 10.0 ** np.arange(-17, -4, 0.25):
+        x = (np.eye(4, 3) * [1, 1, height]) @ np.linalg.qr(rng.random((3, 3)))[0]
+        found = same_either_way(lambda x=x: tn.Mesh(scale * (x + shift), [range(4)]))
+        refused.add("degenerate" in found)
+    assert refused == {True, False}
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in DATA.glob("*.[mve]*")))
+def test_files_read_alike(name):
+    same_either_way(lambda: tn.Mesh.read(DATA / name))
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """Two materials and a wall, in Gmsh's binary format 4.1, by meshio."""
+    nodes, cells = rough_arrays(2, 3)
+    blocks = [("triangle", cells[:3, 1:]), ("tetra", cells[:20]), ("tetra", cells[20:])]
+    tags = [np.full(len(rows), i + 1) for i, (_, rows) in enumerate(blocks)]
+    entities = np.array([[2, 1], [3, 2]] + [[3, 3]] * (len(nodes) - 2))
+    data = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+    path = tmp_path_factory.mktemp("large") / "m.msh"
+    meshio.gmsh.write(path, meshio.Mesh(nodes, blocks, {"gmsh:dim_tags": entities}, data), "4.1")
+    return path, nodes, cells
+
+
+def test_a_binary_file_is_read_and_left_alone(written):
+    path, nodes, cells = written
+    before = path.read_bytes()
+    (x, listed, tags), (_, facets), *_ = same_either_way(lambda: tn.Mesh.read(path))
+    assert np.array_equal(np.array(x)[listed], nodes[cells]) and tags == [2] * 20 + [3] * 28
+    assert len(facets[1]) == len(np.unique(np.sort(cells[:3, 1:]), axis=0))
+    assert path.read_bytes() == before
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 10**9))
+def test_a_fuzzed_binary_file_reads_alike(written, seed):
+    rng, content = np.random.default_rng(seed), bytearray(written[0].read_bytes())
+    start = content.index(b"$Elements") if rng.random() < 0.7 else 0
+    content[rng.integers(start, len(content))] = rng.choice([0, 1, 4, 9, 20, 127, 255])
+    (path := written[0].with_name("fuzzed.msh")).write_bytes(content)
+    same_either_way(lambda: tn.Mesh.read(path))
+
+
+@pytest.mark.parametrize(("n", "disabled", "loaded"), [(4, 0, False), (33, 1, True)])
+def test_numba_is_not_needed(n, disabled, loaded):
+    code = f"import sys, basix_tn_elements as tn; tn.Mesh.unit_cube({n}); print(*sys.modules)"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": str(disabled)}
+    modules = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
+    assert ("numba" in modules.split()) == loaded
