@@ -10,6 +10,7 @@ import numpy as np
 
 from basix_tn_elements.meshes.formats import abaqus, containers, gmsh, others, tables, vtk, xdmf
 from basix_tn_elements.meshes.formats.contents import Contents, UnreadableError, plain_text
+from basix_tn_elements.meshes.large import file_content
 from basix_tn_elements.support.memory import available_memory
 
 _BY_PATH = {
@@ -49,7 +50,10 @@ def _read(file: Path, straighten: bool) -> Contents:
     if file.stat().st_size == 0:
         raise UnreadableError("it is empty")
     if suffix == ".gz":
-        with tempfile.TemporaryDirectory() as folder, gzip.open(file) as stream:
+        with (
+            tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+            gzip.open(file) as stream,
+        ):
             with (plain := Path(folder, file.stem)).open("wb") as copy:
                 limit = available_memory()
                 while piece := stream.read(2**24):
@@ -60,8 +64,8 @@ def _read(file: Path, straighten: bool) -> Contents:
         if suffix in suffixes:
             return reader(file)
     if re.fullmatch(r"\.msh\d*", suffix):
-        content = np.fromfile(file, dtype=np.uint8).data
-        is_fluent = bytes(content[:1000]).lstrip().startswith(b"(")
+        content = file_content(file)
+        is_fluent = content[:1000].lstrip().startswith(b"(")
         return others.read_with_meshio(file, "ansys") if is_fluent else gmsh.read_gmsh(content)
     if suffix == ".vol":
         return tables.read_netgen(file.read_bytes(), straighten)

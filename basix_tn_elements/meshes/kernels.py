@@ -17,27 +17,23 @@ MAX_FACETS = 2 ** (_SLOT_BITS - 1)  # of one lowest vertex
 
 
 @kernel
-def look_up(table: Array, rows: Array) -> int:
-    """Replace entries by the table's, or by its last, up to a negative one. Return how many."""
-    last = _U(len(table) - 1)
+def look_up(table: Array, rows: Array, out: Array) -> bool:
+    """Fill ``out`` with ``table[rows]``, or its last entry; tell whether none is negative."""
+    last, signs = _U(len(table) - 1), 0
     for row in range(len(rows)):
         for i in range(4):
-            value = table[min(_U(rows[row, i]), last)]
-            if value < 0:
-                return 4 * row + i
-            rows[row, i] = value
-    return rows.size
+            out[row, i] = value = table[min(_U(rows[row, i]), last)]
+            signs |= value
+    return signs >= 0
 
 
 @kernel
-def copy_and_mark(rows: Array, out: Array, used: Array) -> bool:
-    """Copy cells and mark their vertices; tell whether all of those exist."""
-    for row in range(len(rows)):
-        for i in range(4):
-            out[row, i] = vertex = rows[row, i]
-            if _U(vertex) >= _U(len(used)):
-                return False
-            used[_U(vertex)] = True
+def mark(cells: Array, used: Array) -> bool:
+    """Mark the cells' vertices; tell whether all of those exist."""
+    for vertex in cells.ravel():
+        if _U(vertex) >= _U(len(used)):
+            return False
+        used[_U(vertex)] = True
     return True
 
 

@@ -12,7 +12,14 @@ from basix_tn_elements.meshes.checks import as_nodes
 from basix_tn_elements.meshes.formats.contents import SIMPLICES, Block, Contents, checked
 from basix_tn_elements.meshes.large import kernels_for
 from basix_tn_elements.meshes.topology import Topology
-from basix_tn_elements.support.arrays import Array, as_numbers, chunks, distinct, unique_rows
+from basix_tn_elements.support.arrays import (
+    Array,
+    as_numbers,
+    chunks,
+    concatenated,
+    distinct,
+    unique_rows,
+)
 
 # Arrays on elements that hold tags, in the order of preference, and those that never do.
 _TAGS = re.compile(
@@ -77,7 +84,7 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
     for key, number, rows in contents.members:
         if number in top:
             span = slice(starts[number], starts[number] + len(top[number].nodes))
-            places = np.arange(span.start, span.stop)[rows]
+            places = _places(span, rows)
             cells[key].append(places if numbers is None else numbers[places])
             firsts.append((key, span, rows))
         elif number in lower and lower[number].shape == SIMPLICES[dim - 1]:
@@ -105,15 +112,23 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
 
 def _gather(blocks: list[Block], count: int) -> tuple[Array, Array, Array]:
     """Return the blocks' vertices in one array, and which nodes are vertices, and which in use."""
-    ends, width = np.cumsum([len(block.nodes) for block in blocks]), blocks[0].dim + 1
-    listed = np.empty((ends[-1], width), dtype=np.int64)
-    vertices, others = np.zeros((2, count), dtype=bool)
-    for (_, nodes), out in zip(blocks, np.split(listed, ends[:-1]), strict=True):
-        kernels = kernels_for(nodes, len(listed)) if width == 4 else None
-        if not (kernels and kernels.copy_and_mark(nodes, out, vertices)):
-            out[:] = checked(nodes, count)[:, :width]
-            vertices[out], others[nodes[:, width:]] = True, True
+    width, (vertices, others) = blocks[0].dim + 1, np.zeros((2, count), dtype=bool)
+    for block in blocks:
+        others[checked(block.nodes[:, width:], count)] = True
+    listed = concatenated([block.nodes[:, :width] for block in blocks])
+    listed = np.require(listed, np.int64, ["C", "A", "W"])
+    if not ((kernels := kernels_for(listed)) and kernels.mark(listed, vertices)):
+        for block in blocks:
+            vertices[checked(block.nodes, count)[:, :width]] = True
     return listed, vertices, vertices | others
+
+
+def _places(span: slice, rows: Array | slice) -> Array:
+    """Return ``arange(...)[span][rows]``, at a cost in step with the result."""
+    if isinstance(rows, slice):
+        chosen = range(span.start, span.stop)[rows]
+        return np.arange(chosen.start, chosen.stop, chosen.step)
+    return span.start + checked(rows[:, None], span.stop - span.start)[:, 0]
 
 
 def _once_each(listed: Array) -> tuple[Array, Array]:
@@ -174,17 +189,13 @@ def _numbered(
     free = max([0, *tags.values()])
     for key in (key for key in groups if key not in tags):
         tags[key] = free = free + 1
-    members = {tags[key]: _joined(parts) for key, parts in groups.items()}
+    members = {tags[key]: concatenated(parts) for key, parts in groups.items()}
     named = {key: tag for key, tag in tags.items() if isinstance(key, str)}
     for name, shared in names.items():
         # Several groups of one name, as Netgen has them, also make one group together.
         named[name] = shared[0] if len(shared) == 1 else (free := free + 1)
         members[named[name]] = np.concatenate([members[tag] for tag in shared])
     return tags, members, named
-
-
-def _joined(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _check_flat(nodes: Array, dim: int) -> None:

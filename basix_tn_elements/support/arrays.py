@@ -1,6 +1,6 @@
 """Array types, and the checks that turn a caller's input into arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,11 @@ def frozen(array: Array) -> Array:
     """Mark an array of our own as read-only and return it."""
     array.flags.writeable = False
     return array
+
+
+def concatenated(parts: Sequence[Array]) -> Array:
+    """Join arrays, but return a single one as it is."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def chunks(count: int, item_size: int, budget: int = 2**16) -> Iterator[slice]:

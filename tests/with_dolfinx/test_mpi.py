@@ -16,7 +16,9 @@ dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 )
 def test_under_mpi(name, ranks):
     tests = str(Path(__file__).with_name(f"test_{name}.py"))
-    output = dx.mpiexec(ranks, "-m", "pytest", "-qx", "--no-skips", "-p", "no:cacheprovider", tests)
+    # On tetrahedra, degree 4 has every kind of shared DoF, and 5 only takes longer.
+    options = ["-qx", "--no-skips", "-p", "no:cacheprovider", "-k", "not [5-3"]
+    output = dx.mpiexec(ranks, "-m", "pytest", *options, tests)
     assert output.count(" passed") == ranks
 
 

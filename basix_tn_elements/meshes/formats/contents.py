@@ -139,13 +139,17 @@ class Labels:
             self._table = np.full(self._sorted[-1] + 2, -1)
             self._table[labels] = np.arange(len(labels))
 
-    def __call__(self, labels: Array, overwrite: bool = False) -> Array:
-        # A mesh has five or six tetrahedra to a node, in blocks of any size.
-        if self._table is not None and (kernels := kernels_for(labels, 5 * len(self._sorted))):
-            places = labels if overwrite else labels.copy()
-            if (done := kernels.look_up(self._table, places)) < places.size:
-                raise self._undefined(places.flat[done])
-            return places
+    def joined(self, lists: list[Array]) -> Array:
+        """Return the places of several lists of one width, as one array."""
+        ends = np.cumsum([len(labels) for labels in lists])
+        places = np.empty((ends[-1], lists[0].shape[1]), dtype=np.int64)
+        kernels = None if self._table is None else kernels_for(places)
+        for labels, out in zip(lists, np.split(places, ends[:-1]), strict=True):
+            if not (kernels and kernels.look_up(self._table, labels, out)):
+                out[:] = self(labels)
+        return places
+
+    def __call__(self, labels: Array) -> Array:
         if self._table is not None and labels.min(initial=0) >= 0:
             places = np.take(self._table, labels, mode="clip")
         elif len(self._sorted):
@@ -154,12 +158,10 @@ class Labels:
         else:
             places = np.full(labels.shape, -1)
         if places.min(initial=0) < 0:
-            raise self._undefined(labels[places < 0][0])
+            label = labels[places < 0][0]
+            hint = ", and the format counts from 1" if label == 0 else ""
+            raise ValueError(f"it uses {self._what} {label}, which the file does not define{hint}")
         return places
-
-    def _undefined(self, label: int) -> ValueError:
-        hint = ", and the format counts from 1" if label == 0 else ""
-        return ValueError(f"it uses {self._what} {label}, which the file does not define{hint}")
 
 
 def plain_text(content: bytes) -> bytes:

@@ -7,6 +7,8 @@ import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import groupby
+from mmap import mmap
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from basix_tn_elements.meshes.formats.contents import (
     plain_text,
 )
 from basix_tn_elements.meshes.formats.gmsh_numbers import Numbers, element_type
-from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.arrays import Array, concatenated
 
 _OPENING = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _BINARY = re.compile(rb"\$MeshFormat\r?\n(\S+ 1 \d\r?\n.{4})", re.DOTALL)
@@ -30,10 +32,9 @@ _ALIASES = {"NOD": "Nodes", "ELM": "Elements"}
 _SHARE = re.compile(r"_part\{[\d,]+\}_physical\{(\d*)\}_dim\{(\d)\}")
 
 
-def read_gmsh(content: memoryview) -> Contents:
-    """Read a file's bytes, which may be overwritten."""
-    is_binary = _BINARY.match(content)
-    sections = list(_sections(content if is_binary else plain_text(bytes(content))))
+def read_gmsh(content: bytes | mmap) -> Contents:
+    """Read a file's bytes. Nothing that is returned refers to them."""
+    sections = list(_sections(content if _BINARY.match(content) else plain_text(content[:])))
     given = {name for name, _ in sections}
     version, order, size = _format(
         bytes(dict(sections).get("MeshFormat", b"1 0 8" if "Nodes" in given else b""))
@@ -44,7 +45,7 @@ def read_gmsh(content: memoryview) -> Contents:
     readers = [(name, Numbers(name, body, order, size)) for name, body in sections]
     read_nodes = gmsh_lists.nodes if version < 3 else _nodes
     lists = [read_nodes(reader, version) for name, reader in readers if name.endswith("Nodes")]
-    labels, points = (np.concatenate(parts) for parts in zip(*lists, strict=True))
+    labels, points = (concatenated(parts) for parts in zip(*lists, strict=True))
     contents, places = Contents(points), Labels(labels)
     physical: dict[tuple[int, int], list[int]] = {}
     for name, reader in readers:
@@ -55,40 +56,41 @@ def read_gmsh(content: memoryview) -> Contents:
             contents.names.update(_names(bytes(reader.body)))
         elif name == "Elements" and version < 3:
             for shape, nodes, tags in gmsh_lists.elements(reader, version):
-                contents.add(shape, places(nodes, overwrite=True), tags)
+                contents.add(shape, places.joined([nodes]), tags)
         elif name == "Elements":
-            for shape, nodes, entity in _elements(reader, version):
-                block = contents.add(shape, places(nodes, nodes.flags.writeable))
-                contents.members += [Members(tag, block) for tag in physical.get(entity, [])]
+            for (shape, _), run in groupby(
+                _elements(reader, version), lambda block: (block[0], block[1].shape[1])
+            ):
+                _, listed, entities = zip(*run, strict=True)
+                block, start = contents.add(shape, places.joined(list(listed))), 0
+                for nodes, entity in zip(listed, entities, strict=True):
+                    rows = slice(start, start := start + len(nodes))
+                    for tag in physical.get(entity, []) if len(nodes) else []:
+                        contents.members.append(Members(tag, block, rows))
             reader.finish()
     _join_shares(contents)
     return contents
 
 
-def _sections(content: bytes | memoryview) -> Iterator[tuple[str, bytes | memoryview]]:
+def _sections(content: bytes | mmap) -> Iterator[tuple[str, memoryview]]:
     end = 0
     while opening := _OPENING.search(content, end):
         name, start = opening[1].decode(), opening.end()
         closing = (b"$END" if name in _ALIASES else b"$End") + opening[1]
-        if isinstance(content, bytes):
-            stop = content.find(closing, start)
-        else:
-            search, known = re.compile(re.escape(closing)).search, _length(content, name, start)
-            found = search(content, start + known) or search(content, start)
-            stop = found.start() if found else -1
-        if stop < 0:
+        stop = content.find(closing, start + _length(content, name, start))
+        if stop < 0 and (stop := content.find(closing, start)) < 0:
             raise UnreadableError(f"it ends inside its ${name} section, so it is cut short")
-        yield _ALIASES.get(name, name), content[start:stop]
+        yield _ALIASES.get(name, name), memoryview(content)[start:stop]
         end = stop + len(closing)
 
 
-def _length(content: memoryview, name: str, start: int) -> int:
+def _length(content: bytes | mmap, name: str, start: int) -> int:
     """Follow a binary list's counts, which is faster than a search for its end; 0 if unknown."""
     with suppress(ValueError):
-        version, order, size = _format(head[1] if (head := _BINARY.match(content)) else b"")
-        if name == "Elements" and version == 4.1:
-            reader = Numbers(name, content[start:], order, size)
-            deque(_elements(reader, version), maxlen=0)
+        if name == "Elements" and (head := _BINARY.match(content)):
+            version, order, size = _format(head[1])
+            reader = Numbers(name, memoryview(content)[start:], order, size)
+            deque(_elements(reader, version) if version == 4.1 else (), maxlen=0)
             return reader.place
     return 0
 

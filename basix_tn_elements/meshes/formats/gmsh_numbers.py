@@ -50,7 +50,7 @@ class Numbers:
         size: The bytes of a binary count.
     """
 
-    def __init__(self, name: str, body: bytes | memoryview, order: str | None, size: int) -> None:
+    def __init__(self, name: str, body: memoryview, order: str | None, size: int) -> None:
         self.name, self.body, self.order, self.place = name, body, order, 0
         long = f"{order}i8" if size == 8 else f"{order}u4"  # signed, so that it needs no copy
         self._kinds = {"int": f"{order}i4", "size": long, "double": f"{order}f8"}
