@@ -43,13 +43,16 @@ class _Hashed:
         shapes = (nvertices + 2, 2), (len(cells), 3), (len(cells), 2)
         filed = [np.zeros(shape, dtype=np.uint32) for shape in shapes]
         kernels.file_cells(cells, *filed)
-        self._kernels, self._ends = kernels, np.zeros(nvertices + 1, dtype=np.int64)
-        self._facets = np.empty(cells.size, dtype=np.uint64)  # about half is never touched
-        self.is_plain = kernels.list_facets(*filed, self._ends, self._facets)
+        self._ends = np.zeros(nvertices + 1, dtype=np.int64)
+        facets = np.empty(cells.size, dtype=np.uint64)  # about half is never touched
+        self.is_plain = kernels.list_facets(*filed, self._ends, facets)
+        self._facets = facets[: self._ends[-1]]
 
     def find(self, rows: Array) -> Array:
+        from basix_tn_elements.meshes.kernels import find_facets
+
         found = np.empty(len(rows), dtype=np.int64)
-        self._kernels.find_facets(self._ends, self._facets, np.array(rows, order="C"), found)
+        find_facets(self._ends, self._facets, np.array(rows, order="C"), found)
         return found
 
 

@@ -1,6 +1,7 @@
 """The compiled passes over large meshes, here on small ones."""
 
 import os
+import pickle
 import subprocess
 import sys
 import warnings
@@ -69,6 +70,12 @@ def test_many_cells_around_one_edge(count):
         mesh = tn.Mesh(nodes, cells, facet_groups={1: cells[:, [0, 2, 3]]})
     expected = np.unique(np.sort(cells[:, [0, 2, 3]]), axis=0)
     assert np.array_equal(mesh.faces[mesh.facet_groups[1]], expected)
+
+
+def test_a_large_mesh_can_be_pickled():
+    with patch.object(large, "LARGE", 1):
+        mesh = pickle.loads(pickle.dumps(tn.Mesh(*rough_arrays(2, 3))))
+    assert mesh.topology.facet_index.find(mesh.faces).tolist() == list(range(len(mesh.faces)))
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(0, 1), (1e7, 1), (0, 1e-20), (1e3, 1e20)])

@@ -288,6 +288,34 @@ def test_the_next_run_need_not_read_the_form(tmp_path, monkeypatch):
     assert new_run(4.0) == new_run(5.0) == 2
 
 
+def test_a_passing_failure_is_not_remembered(tmp_path, monkeypatch):
+    a = 7 * inner(*arguments(space(spread(2, 2), "RT"))) * ufl.dx
+    options = JIT | {"cache_dir": dx.WORLD.bcast(tmp_path)}
+
+    def fail(*_):
+        raise MemoryError
+
+    with monkeypatch.context() as patch:
+        if dx.WORLD.rank == dx.WORLD.size - 1:
+            patch.setattr(compiler, "analyse", fail)
+        assert not hasattr(fenicsx.form(a, jit_options=options).module, "plans")
+    assert fenicsx.form(a, jit_options=options).module.plans
+
+
+def test_quadrature_elements_that_print_alike():
+    mesh, norms = spread(2, 2), []
+    points, weights = basix.make_quadrature(basix.CellType.triangle, 4)
+    for scale in (1, 1 + 1e-9):
+        element = basix.ufl.quadrature_element("triangle", points=points, weights=scale * weights)
+        k = fem.Function(fem.functionspace(mesh, element))
+        k.x.array[:] = 1
+        form = fenicsx.form(k * inner(*arguments(space(mesh, "RT"))) * ufl.dx, jit_options=JIT)
+        A = dolfinx.fem.petsc.assemble_matrix(form)
+        A.assemble()
+        norms.append(A.norm())
+    assert norms[1] / norms[0] - 1 == pytest.approx(1e-9, rel=1e-3)
+
+
 def test_more_plans_than_one_library_has_entry_points():
     mesh = spread(3, 2)
     measure = ufl.dx(tuple(range(1, 2 + library._ENTRIES)), domain=mesh, subdomain_data=tags(mesh))

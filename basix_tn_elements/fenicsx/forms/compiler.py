@@ -48,8 +48,7 @@ def compile_form(
     options, jit = load("ffcx").get_options(given), load("dolfinx.jit").get_options(jit_options)
     if len(form.arguments()) != 2:
         raise UnsupportedError("it is not bilinear")
-    rules = [np.asarray(v).tobytes() for i in form.integrals() for v in i.metadata().values()]
-    key = repr((form.signature(), sorted(options.items()), sorted(jit.items()), rules))
+    key = repr((form.signature(), sorted(options.items()), sorted(jit.items()), _rules(form)))
     # A rank may know the form from another communicator, and must still join the others.
     if all(comm.allgather(key in _linked)):
         return _linked[key]
@@ -67,6 +66,15 @@ def compile_form(
     return _linked.setdefault(key, linked)
 
 
+def _rules(form: Any) -> list[bytes]:
+    """A form's signature has its arrays as they print: rounded, and cut short."""
+    arrays = [value for integral in form.integrals() for value in integral.metadata().values()]
+    for function in (*form.arguments(), *form.coefficients()):
+        if getattr(element := function.ufl_element(), "has_custom_quadrature", False):
+            arrays += element.custom_quadrature()
+    return [np.asarray(array).tobytes() for array in arrays]
+
+
 @contextmanager
 def _or_ffcx() -> Iterator[None]:
     try:
@@ -76,7 +84,7 @@ def _or_ffcx() -> Iterator[None]:
 
 
 def _recipe(comm: Any, form: Any, options: Options, jit: Options, ffcx: Any) -> Recipe:
-    reason = None
+    refusal = None
     try:
         integrals = read(form, options)
         if not any(is_worthwhile(slots) for integral in integrals for slots in integral.tensors):
@@ -84,9 +92,11 @@ def _recipe(comm: Any, form: Any, options: Options, jit: Options, ffcx: Any) -> 
                 TOO_SMALL if any(i.tensors for i in integrals) else f"it has only {OTHER_TERMS}"
             )
     except UnsupportedError as error:
-        reason = str(error)
-    if reasons := list(filter(None, comm.allgather(reason))):
-        return Recipe([], reason=reasons[0])
+        refusal = str(error), error.__cause__ is not None
+    for reason, may_pass in filter(None, comm.allgather(refusal)):
+        if may_pass:  # such as a lack of memory, which no later run should inherit
+            raise UnsupportedError(reason)
+        return Recipe([], reason=reason)
     with _or_ffcx():
         return _compile(comm, form, integrals, options, jit, ffcx)
 
