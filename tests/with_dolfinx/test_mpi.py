@@ -8,16 +8,15 @@ pytestmark = pytest.mark.dolfinx
 dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 
 
-# On three ranks, the last has no cells.
+# On three ranks, the last has no cells. Degree 4 has every kind of shared DoF, and 5 is slow.
 @pytest.mark.parametrize(
-    ("name", "ranks"),
-    [(name, 3) for name in ("adapter", "multigrid", "forms", "linear_problem", "periodic_petsc")]
-    + [("multigrid", 2)],
+    ("name", "ranks", "chosen"),
+    [("adapter", 3, "not [5-3"), ("multigrid", 2, "steps or sums or dropped")]
+    + [(name, 3, "test") for name in ("multigrid", "forms", "linear_problem", "periodic_petsc")],
 )
-def test_under_mpi(name, ranks):
+def test_under_mpi(name, ranks, chosen):
     tests = str(Path(__file__).with_name(f"test_{name}.py"))
-    # On tetrahedra, degree 4 has every kind of shared DoF, and 5 only takes longer.
-    options = ["-qx", "--no-skips", "-p", "no:cacheprovider", "-k", "not [5-3"]
+    options = ["-qx", "--no-skips", "-p", "no:cacheprovider", "-k", chosen]
     output = dx.mpiexec(ranks, "-m", "pytest", *options, tests)
     assert output.count(" passed") == ranks
 
