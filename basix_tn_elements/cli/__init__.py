@@ -1,5 +1,6 @@
 """The ``basix-tn`` command."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ from basix_tn_elements.cli.parser import build_parser
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0, 1 for a failed check, or 2 for a mistake."""
     args = build_parser().parse_args(argv)
+    if args.command != "run" and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
     try:
         status = getattr(commands, args.command)(args)
         sys.stdout.flush()

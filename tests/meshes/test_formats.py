@@ -68,6 +68,27 @@ def test_cells_and_groups(name, ncells, cells, facets):
         assert abs(tn.boundary_flux(V, 1.0)).sum() == pytest.approx(14)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("name", ["m.vtu", "m.pvtu"])
+def test_no_piece_is_lost_or_revived(tmp_path, name, encoding):
+    text = (DATA / "two_pieces.vtu").read_text().replace('NumberOfCells="', 'NumberOfCells = "')
+    piece = re.search(r"(?s)<Piece.*?</Piece>", text)[0].replace("<Piece", "<Piece old='1'")
+    text = text.replace("</UnstructuredGrid>", f"<!-- {piece[:-20]}</Piece> --></UnstructuredGrid>")
+    (tmp_path / "m.vtu").write_text(text, encoding=encoding)
+    (tmp_path / "m.pvtu").write_text('<VTKFile><Piece Source="m.vtu"/></VTKFile>')
+    if encoding == "utf-16-le":
+        with pytest.raises(ValueError, match="UTF-16 with its mark"):
+            tn.Mesh.read(tmp_path / name)
+    else:
+        assert volumes(tn.Mesh.read(tmp_path / name)) == BOXES
+
+
+def test_a_vtk_title_in_any_code_page(tmp_path):
+    content = (DATA / "tags_lost.vtk").read_bytes().replace(b"Created", "Stärke".encode("cp1252"))
+    (tmp_path / "m.vtk").write_bytes(content)
+    assert volumes(tn.Mesh.read(tmp_path / "m.vtk")) == BOXES
+
+
 def test_names():
     boxes = {"air": (24, 1), "copper": (24, 2)}
     assert named(tn.Mesh.read(DATA / "tags_lost.inp")) == (boxes, {"port_1": 4, "PEC_wall": 8})

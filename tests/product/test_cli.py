@@ -179,3 +179,9 @@ def test_convergence_takes_a_solver(capsys, problem):
     line = f"convergence {problem} --degree 1 2 3 4 --n 2 4 --json --solver iterative"
     assert main(line.split()) == 0
     reference_errors.check(json.loads(capsys.readouterr().out))
+
+
+def test_a_name_that_the_locale_lacks_is_escaped():
+    path = Path(__file__).parent.parent / "data" / "meshes" / "parametric_22.msh"
+    done = command("mesh", str(path), env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert done.returncode == 0 and "\\xd8" in done.stdout

@@ -1,6 +1,7 @@
 """What a mesh file holds, before it is reduced to one mesh, and helpers for reading it."""
 
 import codecs
+import re
 import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -164,11 +165,16 @@ class Labels:
         return places
 
 
+def without_mark(content: bytes) -> bytes:
+    """Drop a byte-order mark. UTF-16 becomes UTF-8, and loses an XML declaration of it."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return re.sub(r"\A<\?xml[^>]*>", "", content.decode("utf-16")).encode()
+    return content.removeprefix(codecs.BOM_UTF8)
+
+
 def plain_text(content: bytes) -> bytes:
     """Undo what editors do to a text file: byte-order marks, UTF-16 and old line ends."""
-    content = content.removeprefix(codecs.BOM_UTF8)
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16").encode()
+    content = without_mark(content)
     return content if b"\n" in content else content.replace(b"\r", b"\n")
 
 

@@ -4,16 +4,24 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
-from basix_tn_elements.meshes.formats.contents import Contents, UnreadableError, joined, plain_text
+from basix_tn_elements.meshes.formats.contents import (
+    Contents,
+    UnreadableError,
+    joined,
+    plain_text,
+    without_mark,
+)
 from basix_tn_elements.meshes.formats.others import read_bytes_with_meshio
 
 _PIECE = re.compile(rb"<Piece\b(?:[^>]*/>|.*?</Piece>)", re.DOTALL)
+_TITLE = re.compile(rb"\A(.*\n).*")  # free text, in any code page
+_FILLED = re.compile(rb"""<Piece\b[^>]*NumberOfCells\s*=\s*["']\s*0*[1-9]""")
 _COUNTS = re.compile(rb"\n(?:POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA)((?: +\d+)+)")
 
 
 def read_vtk(content: bytes) -> Contents:
     """Read a legacy file's bytes."""
-    content = plain_text(content)
+    content = _TITLE.sub(rb"\1title", plain_text(content), count=1)
     for count in (int(word) for words in _COUNTS.findall(content) for word in words.split()):
         if count > len(content):
             raise UnreadableError(
@@ -32,16 +40,18 @@ def read_vtk(content: bytes) -> Contents:
 
 def read_vtu(content: bytes) -> Contents:
     """Read an XML file's bytes, with all its pieces."""
-    end = content.find(b"<AppendedData")
-    found = list(_PIECE.finditer(content, 0, end if end > 0 else len(content)))
-    pieces = [piece[0] for piece in found if not re.match(rb'[^>]*NumberOfCells="0"', piece[0])]
+    markup, opening, data = without_mark(content).partition(b"<AppendedData")
+    markup = re.sub(rb"(?s)<!--.*?-->", b"", markup)
+    if not (found := list(_PIECE.finditer(markup))):
+        raise UnreadableError("it has no whole <Piece>, in UTF-8 or in UTF-16 with its mark")
+    content, pieces = markup + opening + data, [p[0] for p in found if _FILLED.match(p[0])]
     if len(found) < 2 or not pieces:
         return read_bytes_with_meshio(content, ".vtu", "vtu")
     head, tail = content[: found[0].start()], content[found[-1].end() :]
     parts = []
     for i, piece in enumerate(pieces):
         # Appended data is found through all pieces' arrays, so there the others stay before it.
-        others = b"".join(pieces[:i] + pieces[i + 1 :]) if end > 0 else b""
+        others = b"".join(pieces[:i] + pieces[i + 1 :]) if opening else b""
         parts.append(read_bytes_with_meshio(head + others + piece + tail, ".vtu", "vtu"))
     return joined(parts)
 
@@ -53,5 +63,9 @@ def read_pvtu(file: Path) -> Contents:
     ]
     if missing := [source.name for source in sources if not source.is_file()]:
         raise ValueError(f"its piece {missing[0]} is not there; put it beside the file")
-    contents = [source.read_bytes() for source in sources]
-    return joined([read_vtu(c) for c in contents if re.search(rb'NumberOfCells="(?!0")', c)])
+    contents = [without_mark(source.read_bytes()) for source in sources]
+    # A piece is left out only if it says that it is empty.
+    filled = [c for c in contents if _FILLED.search(c) or not _PIECE.search(c)]
+    if not filled:
+        raise ValueError("the file has no cells; generate the mesh before you save it")
+    return joined(list(map(read_vtu, filled)))
