@@ -80,7 +80,22 @@ def script(path, arguments, cold):
     return seconds
 
 
-def reading(version, binary, n):
+FORMATS = {
+    "Gmsh 4.1, text": ("msh", "gmsh", {"binary": False}),
+    "Gmsh 4.1, binary": ("msh", "gmsh", {}),
+    "Gmsh 2.2, text": ("msh", "gmsh22", {"binary": False}),
+    "Gmsh 2.2, binary": ("msh", "gmsh22", {}),
+    "VTK, text": ("vtk", "vtk", {"binary": False}),
+    "VTK, binary": ("vtk", "vtk", {}),
+    "VTU": ("vtu", "vtu", {}),
+    "Abaqus": ("inp", "abaqus", {}),
+    "XDMF": ("xdmf", "xdmf", {}),
+    "MED": ("med", "med", {}),
+}
+
+
+def reading(name, n):
+    """Two materials and a wall, as meshio writes them."""
     import meshio
 
     cube, rng = tn.Mesh.unit_cube(n), np.random.default_rng(0)
@@ -89,19 +104,22 @@ def reading(version, binary, n):
     tags = [np.full(len(cells), i + 1) for i, (_, cells) in enumerate(blocks)]
     entities = np.tile([3, 2], (len(cube.nodes), 1))
     entities[:2] = [[2, 1], [3, 3]]
-    data = meshio.Mesh(
-        cube.nodes + rng.uniform(-0.1, 0.1, cube.nodes.shape) / n,
-        blocks,
-        {"gmsh:dim_tags": entities} if version == "4.1" else {},
-        {"gmsh:physical": tags, "gmsh:geometrical": tags},
-    )
+    nodes = cube.nodes + rng.uniform(-0.1, 0.1, cube.nodes.shape) / n
+    suffix, kind, options = FORMATS[name]
+    if suffix == "msh":
+        on_nodes = {"gmsh:dim_tags": entities} if kind == "gmsh" else {}
+        data = meshio.Mesh(
+            nodes, blocks, on_nodes, {"gmsh:physical": tags, "gmsh:geometrical": tags}
+        )
+    else:
+        tags = [tags[0], np.concatenate(tags[1:])]
+        data = meshio.Mesh(nodes, [blocks[0], ("tetra", cube.cells)], {}, {"cell_tags": tags})
+        if kind == "abaqus":
+            data.cell_sets = {str(i): [np.flatnonzero(t == i) for t in tags] for i in (1, 2, 3)}
     with tempfile.TemporaryDirectory() as folder, np.printoptions(legacy="1.25"):
-        meshio.gmsh.write(path := Path(folder, "m.msh"), data, version, binary)
-        assert len(tn.Mesh.read(path).facet_groups[1]) == len(outer)
-
-        def arrays_and_mesh():
-            read = meshio.gmsh.read(path)
-            return tn.Mesh(read.points, read.cells_dict["tetra"])
-
-        jobs = {"ours": lambda: tn.Mesh.read(path), "meshio": lambda: meshio.gmsh.read(path)}
-        return race(jobs | {"meshio and Mesh": arrays_and_mesh}, 5) | {"cells": len(cube.cells)}
+        meshio.write(path := Path(folder, f"m.{suffix}"), data, kind, **options)
+        mesh = tn.Mesh.read(path)
+        assert len(mesh.facet_groups[1]) == len(outer) and len(mesh.cell_groups) == 2
+        kind = kind.removesuffix("22")
+        jobs = {"ours": lambda: tn.Mesh.read(path), "meshio": lambda: meshio.read(path, kind)}
+        return race(jobs, patience=3) | {"cells": len(cube.cells)}

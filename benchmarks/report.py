@@ -241,17 +241,11 @@ def fealpy(results):
 
 
 def files(results):
-    peers = ["meshio", "meshio and Mesh"]
     rows = [
-        [
-            f"{version}, {'binary' if binary else 'text'}",
-            f"{r['cells']:,}",
-            f"{r['ours']:.2f}",
-            *(gain(r, p) for p in peers),
-        ]
-        for (version, binary, _), r in results.items()
+        [name, f"{r['ours']:.2f}", f"{r['meshio']:.2f}", gain(r, "meshio")]
+        for name, r in results.items()
     ]
-    return {"files": markdown(["Gmsh format", "cells", "ours, s", *peers], rows)}
+    return {"files": markdown(["format", "ours, s", "meshio, s", "gain"], rows)}
 
 
 def parallel(petsc, threads):

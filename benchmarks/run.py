@@ -171,8 +171,9 @@ def elements(_):
 
 
 def files(_):
-    keys = [("4.1", False, 26), *product(("4.1", "2.2"), (False, True), [55])]
-    return report.files({key: measure("forms.reading", *key) for key in keys})
+    from jobs_forms import FORMATS
+
+    return report.files({name: measure("forms.reading", name, 55) for name in FORMATS})
 
 
 def startup(_):

@@ -19,6 +19,8 @@ _BY_PATH = {
     (".e", ".exo", ".ex2", ".exii", ".g", ".gen"): containers.read_exodus,
     (".node", ".ele", ".face"): tables.read_tetgen,
     (".xdmf", ".xmf"): xdmf.read_xdmf,
+    (".vtk",): vtk.read_vtk,
+    (".vtu",): vtk.read_vtu,
     (".pvtu",): vtk.read_pvtu,
 }
 
@@ -69,8 +71,6 @@ def _read(file: Path, straighten: bool) -> Contents:
         return others.read_with_meshio(file, "ansys") if is_fluent else gmsh.read_gmsh(content)
     if suffix == ".vol":
         return tables.read_netgen(file.read_bytes(), straighten)
-    if suffix in (".vtk", ".vtu"):
-        return (vtk.read_vtk if suffix == ".vtk" else vtk.read_vtu)(file.read_bytes())
     return _read_dolfin(file) if suffix == ".xml" else others.read_with_meshio(file)
 
 

@@ -150,7 +150,9 @@ def _take_tags(contents: Contents, blocks: dict[int, Block], wanted: str | None)
         }
         every = np.concatenate([np.empty(0, dtype=bool), *values.values()])
         with np.errstate(all="ignore"):
-            is_whole = every.dtype.kind in "biuf" and bool((every == every.astype(np.int64)).all())
+            is_whole = every.dtype.kind in "biu" or (
+                every.dtype.kind == "f" and bool((every == every.astype(np.int64)).all())
+            )
         known = _TAGS.fullmatch(name)
         if name == wanted and not is_whole:
             raise ValueError(f"its array {name!r} does not hold whole numbers, as tags must")
@@ -168,7 +170,7 @@ def _take_tags(contents: Contents, blocks: dict[int, Block], wanted: str | None)
             f"its tags are taken from {name!r}, of {list(found)}; choose with tags="
         )
     for block, given in found[name][1].items():
-        tags = given.astype(np.int64)
+        tags = given.astype(np.int64, copy=False)
         # Gmsh marks an element in no group with −1. A list of tagged facets may well use 0.
         own_list = block > 0 and list(contents.arrays[name]) == [block]
         contents.tag(block, tags.clip(0) if name == "CellEntityIds" else tags, zero=own_list)

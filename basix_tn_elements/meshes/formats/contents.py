@@ -4,6 +4,7 @@ import codecs
 import re
 import warnings
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +82,12 @@ class Contents:
 
     def tag(self, block: int, tags: Array, zero: bool = False) -> None:
         """Put each element of a block in the group of its tag."""
+        starts = np.flatnonzero(tags[1:] != tags[:-1]) + 1
+        found = [*tags[:1].tolist(), *tags[starts[:1000]].tolist()]
+        if len(set(found)) > len(starts):  # each group is one run, as in most files
+            runs = sorted(zip(found, pairwise([0, *starts.tolist(), len(tags)]), strict=True))
+            self.members += [Members(int(t), block, slice(*run)) for t, run in runs if t or zero]
+            return
         order = np.argsort(tags, kind="stable")
         ordered = tags[order]
         for rows in np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1):

@@ -11,36 +11,46 @@ from basix_tn_elements.meshes.formats.contents import (
     plain_text,
     without_mark,
 )
-from basix_tn_elements.meshes.formats.others import read_bytes_with_meshio
+from basix_tn_elements.meshes.formats.others import read_bytes_with_meshio, read_with_meshio
+from basix_tn_elements.meshes.large import file_content
 
 _PIECE = re.compile(rb"<Piece\b(?:[^>]*/>|.*?</Piece>)", re.DOTALL)
 _TITLE = re.compile(rb"\A(.*\n).*")  # free text, in any code page
 _FILLED = re.compile(rb"""<Piece\b[^>]*NumberOfCells\s*=\s*["']\s*0*[1-9]""")
+_PLAIN = re.compile(rb"#[ -~]*\r?\n[ -~]*\r?\n")
+_TYPES = re.compile(rb"\nCELL_TYPES +(\d+)")
 _COUNTS = re.compile(rb"\n(?:POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA)((?: +\d+)+)")
 
 
-def read_vtk(content: bytes) -> Contents:
-    """Read a legacy file's bytes."""
-    content = _TITLE.sub(rb"\1title", plain_text(content), count=1)
-    for count in (int(word) for words in _COUNTS.findall(content) for word in words.split()):
-        if count > len(content):
+def read_vtk(file: Path) -> Contents:
+    """Read a legacy file."""
+    content = file_content(file)
+    # In a large file the search would take longer than meshio does to fail.
+    for words in _COUNTS.findall(plain_text(content)) if isinstance(content, bytes) else ():
+        if (count := max(map(int, words.split()))) > len(content):
             raise UnreadableError(
                 f"it gives the count {count}, which its {len(content)} bytes cannot hold"
             )
-    # Gmsh ends a binary file without the line end that meshio waits for.
-    contents = read_bytes_with_meshio(content + b"\n", ".vtk", "vtk")
-    promised, found = (
-        re.search(rb"\nCELL_TYPES +(\d+)", content),
-        sum(len(b.nodes) for b in contents.blocks),
-    )
+    if _PLAIN.match(content) and content[-1:] == b"\n":
+        contents = read_with_meshio(file, "vtk")
+    else:
+        # Gmsh ends a binary file without the line end that meshio waits for.
+        content = _TITLE.sub(rb"\1title", plain_text(content[:]), count=1) + b"\n"
+        contents = read_bytes_with_meshio(content, ".vtk", "vtk")
+    promised = _TYPES.match(content, max(0, content.rfind(b"\nCELL_TYPES ")))
+    found = sum(len(block.nodes) for block in contents.blocks)
     if promised and int(promised[1]) != found:
         raise UnreadableError(f"it gives the count {int(promised[1])}, and lists {found} cells")
     return contents
 
 
-def read_vtu(content: bytes) -> Contents:
-    """Read an XML file's bytes, with all its pieces."""
-    markup, opening, data = without_mark(content).partition(b"<AppendedData")
+def read_vtu(file: Path) -> Contents:
+    """Read an XML file, with all its pieces."""
+    content = without_mark(given := file.read_bytes())
+    start = content.find(b"<Piece")
+    if start >= 0 and content == given and content.find(b"<Piece", start + 1) < 0:
+        return read_with_meshio(file, "vtu")
+    markup, opening, data = content.partition(b"<AppendedData")
     markup = re.sub(rb"(?s)<!--.*?-->", b"", markup)
     if not (found := list(_PIECE.finditer(markup))):
         raise UnreadableError("it has no whole <Piece>, in UTF-8 or in UTF-16 with its mark")
@@ -63,9 +73,11 @@ def read_pvtu(file: Path) -> Contents:
     ]
     if missing := [source.name for source in sources if not source.is_file()]:
         raise ValueError(f"its piece {missing[0]} is not there; put it beside the file")
-    contents = [without_mark(source.read_bytes()) for source in sources]
-    # A piece is left out only if it says that it is empty.
-    filled = [c for c in contents if _FILLED.search(c) or not _PIECE.search(c)]
-    if not filled:
+    if not (filled := [source for source in sources if not _is_empty(source)]):
         raise ValueError("the file has no cells; generate the mesh before you save it")
     return joined(list(map(read_vtu, filled)))
+
+
+def _is_empty(file: Path) -> bool:
+    content = without_mark(file.read_bytes())
+    return b"</VTKFile>" in content and not _FILLED.search(content)
