@@ -106,10 +106,13 @@ class DolfinxRanks:
         for told in comm.alltoall(news):
             for rank, listed in told.items():
                 common[rank].append(listed)
-        numbers = global_numbers(index_map)
-        order = np.argsort(numbers, kind="stable")
-        numbers = numbers[order]
-        return [order[np.searchsorted(numbers, np.sort(np.concatenate(c)))] for c in common]
+        order, (start, stop) = np.argsort(ghosts), index_map.local_range
+        lists, ascending = [], ghosts[order]
+        for numbers in (np.sort(np.concatenate(parts)) for parts in common):
+            local, foreign = numbers - start, (numbers < start) | (numbers >= stop)
+            local[foreign] = stop - start + order[np.searchsorted(ascending, numbers[foreign])]
+            lists.append(local)
+        return lists
 
 
 def global_numbers(index_map: Any) -> Array:

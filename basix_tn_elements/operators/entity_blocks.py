@@ -37,7 +37,7 @@ def entity_blocks(form: CellForm, dofs: Dofs) -> list[Array]:
 
 
 class BlockInverse:
-    """A `Map` from residuals to fields.
+    """From residuals to fields.
 
     Args:
         dofs: The DoFs.
@@ -61,38 +61,10 @@ class BlockInverse:
         ]
         self.diagonal = np.concatenate([*(d.ravel() for d in diagonals), np.zeros(BATCH)])
 
-    def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        exchange, scale = self.dofs.exchange, float(scale)
-        for row in range(len(x)):
-            # The ranks' sums stand in x for a moment, which is cheaper than a copy of it.
-            source, target = x[row], y[row]
-            own = _take(source, exchange.shared)
-            _put_sums(source, exchange.shared, exchange.swap(own))
-            for factors, count, start, stop in self._parts:
-                _solve(factors, count, source[start:stop], scale, target[start:stop])
-            _put(source, exchange.shared, own)
-
-
-@kernel
-def _take(x: Array, places: Array) -> Array:
-    values = np.empty(len(places))
-    for i in range(len(places)):
-        values[i] = x[np.uint64(places[i])]
-    return values
-
-
-@kernel
-def _put(x: Array, places: Array, values: Array) -> None:
-    for i in range(len(places)):
-        x[np.uint64(places[i])] = values[i]
-
-
-@kernel
-def _put_sums(x: Array, places: Array, values: Array) -> None:
-    for i in range(len(places)):
-        x[np.uint64(places[i])] = 0
-    for i in range(len(places)):
-        x[np.uint64(places[i])] += values[i]
+    def add(self, residual: Array, field: Array, scale: float) -> None:
+        """Add to one real row, given a residual whose parts are added up over the ranks."""
+        for factors, count, start, stop in self._parts:
+            _solve(factors, count, residual[start:stop], float(scale), field[start:stop])
 
 
 @kernel

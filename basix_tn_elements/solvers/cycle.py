@@ -78,42 +78,6 @@ def turned(x: Array, phases: Array | None) -> Array:
 
 
 @dataclass(frozen=True)
-class Turned:
-    """``inner`` after `turned`, as a `Map`."""
-
-    inner: Map
-    phases: Array
-
-    def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        self.inner.add(turned(x, self.phases), y, scale)
-
-
-@dataclass(frozen=True)
-class Mapped:
-    """``T inner Tᵀ`` as a `Map`."""
-
-    transfer: Transfer
-    inner: Map
-
-    def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        residual = self.transfer.back(x)
-        field = np.zeros_like(residual)
-        self.inner.add(residual, field, scale)
-        self.transfer.add(field, y)
-
-
-@dataclass(frozen=True)
-class Sum:
-    """Maps with weights, as one `Map`."""
-
-    parts: Sequence[tuple[float, Map]]
-
-    def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        for weight, part in self.parts:
-            part.add(x, y, scale * weight)
-
-
-@dataclass(frozen=True)
 class Complex:
     """``real + i imaginary`` as a `Map` of complex vectors."""
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from basix_tn_elements.operators.transfers import SparseMap
 from basix_tn_elements.solvers.backends import amg_cycle
-from basix_tn_elements.solvers.cycle import Level, Solver, Sum, in_turn, largest_eigenvalue, through
+from basix_tn_elements.solvers.cycle import Level, Solver, in_turn, largest_eigenvalue, through
 from basix_tn_elements.support.arrays import Array
 
 
@@ -48,4 +48,4 @@ def multiplier_cycle(matrix: sparse.bsr_array, lifts: Sequence[sparse.csr_array]
 
     constants, linears = coarse(lifts[0], classical=True), coarse(lifts[1], classical=False)
     correction = in_turn(operator, [constants, linears, constants])
-    return Level(operator, Sum([(1 / bound, blocks)]), 2, correction)
+    return Level(operator, SparseMap(blocks.matrix / bound), 2, correction)

@@ -6,8 +6,9 @@ import numpy as np
 
 from basix_tn_elements.operators.densities import Density
 from basix_tn_elements.operators.entity_blocks import BlockInverse, add_at
+from basix_tn_elements.operators.joint_sums import JointSums
 from basix_tn_elements.operators.transfers import Map, Transfer, image
-from basix_tn_elements.solvers.cycle import Mapped, Sum, Turned, largest_eigenvalue
+from basix_tn_elements.solvers.cycle import largest_eigenvalue, turned
 from basix_tn_elements.spaces.sorted_cells import Dofs
 from basix_tn_elements.support.arrays import Array
 
@@ -15,7 +16,31 @@ from basix_tn_elements.support.arrays import Array
 _LANCZOS_STEPS, _MARGIN = 8, 1.1
 
 
-def smoother(twin: Map, parts: Sequence[tuple[BlockInverse, Transfer | None, Array | None]]) -> Map:
+Part = tuple[BlockInverse, Transfer | None, Array | None]
+
+
+class _Blocks:
+    """``Σ weight G D Gᵀ`` as a `Map`, with one round of messages. Only the first G may be None."""
+
+    def __init__(self, parts: Sequence[Part], weights: Sequence[float]) -> None:
+        self._parts, self._weights = parts, weights
+        self._sums = JointSums([blocks.dofs.exchange for blocks, *_ in parts])
+
+    def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
+        residuals = [turned(x if G is None else G.back(x), turns) for _, G, turns in self._parts]
+        fields = [y if G is None else np.zeros((len(x), G.shape[1])) for _, G, _ in self._parts]
+        for row in range(len(x)):
+            rows = [residual[row] for residual in residuals]
+            own = self._sums.add_up(rows)
+            for i, weight in enumerate(self._weights):
+                self._parts[i][0].add(rows[i], fields[i][row], scale * weight)
+            self._sums.restore(rows[0], own)
+        for (_, G, _), field in zip(self._parts, fields, strict=True):
+            if G is not None:
+                G.add(field, y)
+
+
+def smoother(twin: Map, parts: Sequence[Part]) -> Map:
     """Return ``Σ G D Gᵀ / a``, with each part scaled to the same largest eigenvalue.
 
     Args:
@@ -29,16 +54,11 @@ def smoother(twin: Map, parts: Sequence[tuple[BlockInverse, Transfer | None, Arr
         twin.add(field, start)
         return largest_eigenvalue(twin, inverse, start, total, steps)
 
-    def lifted(inverse: Map, transfer: Transfer | None) -> Map:
-        return inverse if transfer is None else Mapped(transfer, inverse)
-
-    maps = [lifted(blocks, transfer) for blocks, transfer, _ in parts]
+    plain = [(blocks, G, None) for blocks, G, _ in parts]
     fields = [_noise(b) if G is None else image(G, _noise(b)) for b, G, _ in parts]
-    weights = [1 / bound(part, x, 3) for part, x in zip(maps, fields, strict=True)]
-    plain = Sum(list(zip(weights, maps, strict=True)))
-    scale = 1 / (_MARGIN * bound(plain, np.sum(fields, axis=0), _LANCZOS_STEPS))
-    turned = [lifted(b if phases is None else Turned(b, phases), G) for b, G, phases in parts]
-    return Sum([(scale * weight, part) for weight, part in zip(weights, turned, strict=True)])
+    weights = [1 / bound(_Blocks([p], [1.0]), x, 3) for p, x in zip(plain, fields, strict=True)]
+    scale = 1 / (_MARGIN * bound(_Blocks(plain, weights), np.sum(fields, axis=0), _LANCZOS_STEPS))
+    return _Blocks(parts, [scale * weight for weight in weights])
 
 
 def _noise(blocks: BlockInverse) -> Array:

@@ -78,20 +78,18 @@ class Exchange:
         overlaps: The entries that each of them shares with this one, as from `Ranks.overlaps`.
 
     Attributes:
+        ranks: As given.
         shared: Those entries, one rank's after the other's.
+        counts: How many each rank has there.
     """
 
     def __init__(self, ranks: Ranks, overlaps: list[Array]) -> None:
-        self._ranks, self._counts = ranks, [len(entries) for entries in overlaps]
+        self.ranks, self.counts = ranks, [len(entries) for entries in overlaps]
         self.shared = np.concatenate(overlaps)
-
-    def swap(self, values: Array) -> Array:
-        """Send this rank's values of `shared`, and return those of the ranks in their places."""
-        return self._ranks.swap(values, self._counts) if self._ranks.distributed else values
 
     def add_up(self, vector: Array) -> None:
         """Work in place. All ranks add the parts in the same order, and so round alike."""
-        if self._ranks.distributed:
-            parts = self.swap(np.take(vector, self.shared, axis=0))
+        if self.ranks.distributed:
+            parts = self.ranks.swap(np.take(vector, self.shared, axis=0), self.counts)
             vector[self.shared] = 0
             np.add.at(vector, self.shared, parts)
