@@ -54,8 +54,8 @@ class Case:
         return 2 + x[0] - x[1] * x[1]
 
 
-def race(jobs, rounds=9, patience=6.0, agree=lambda seconds: seconds):
-    """Return each job's best time.
+def race(jobs, rounds=9, patience=6.0, agree=lambda seconds: seconds, pick=min):
+    """Return each job's best time, or what ``pick`` makes of its times.
 
     The jobs take turns, so that a slow spell of the machine hits them all. A job that has used
     ``patience`` seconds sits out the remaining rounds.
@@ -67,7 +67,7 @@ def race(jobs, rounds=9, patience=6.0, agree=lambda seconds: seconds):
                 start = time.perf_counter()
                 job()
                 times[name].append(agree(time.perf_counter() - start))
-    return {name: min(seconds) for name, seconds in times.items()}
+    return {name: pick(seconds) for name, seconds in times.items()}
 
 
 def agree(values, tolerance=1e-7):

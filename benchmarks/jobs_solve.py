@@ -74,7 +74,8 @@ def ranks(dofs):
 
     agree({"all": solve(world)[2](), "one": solve()[2]()}, 1e-6)
     jobs = {"all": lambda: solve(world), "one": alone, "each": solve}
-    seconds = race(jobs, 25, 60, lambda seconds: world.allreduce(seconds, MPI.MAX))
+    # A lucky spell is likelier on one core than on two, so the best times would not compare.
+    seconds = race(jobs, 25, 30, lambda seconds: world.allreduce(seconds, MPI.MAX), np.median)
     return seconds if world.rank == 0 else None
 
 

@@ -134,7 +134,7 @@ def steps(ours, first_kind, meshes):
     }
 
 
-def programs(scripts, cold, problem, one, pair):
+def programs(scripts, cold, problem, one):
     def row(name, change, before, after):
         return [
             name,
@@ -173,11 +173,17 @@ def programs(scripts, cold, problem, one, pair):
     )
     change = "`fenicsx.operator` and `preconditioner`"
     rows.append(row("Its definite twin, tuned", change, one["mumps"][0], one["operator"][0]))
-    rows.append(row("The same with that change", "two ranks", pair["one"], pair["all"]))
-    rows.append(
-        row("Two of those, as the cores' limit", "side by side", 2 * pair["one"], pair["each"])
-    )
     return {"programs": markdown(["program", "change", "before, s", "after, s", "gain"], rows)}
+
+
+def ranks(results):
+    rows = [
+        [f"{dofs:,}", f"{t['one']:.2f}", f"{t['all']:.2f}"]
+        + [f"{ratio:.2f}×" for ratio in (t["one"] / t["all"], 2 * t["one"] / t["each"])]
+        for dofs, t in results.items()
+    ]
+    header = ["DoFs", "one rank, s", "two ranks, s", "gain", "the cores' limit"]
+    return {"ranks": markdown(header, rows)}
 
 
 def forms(results):

@@ -97,8 +97,11 @@ def programs(args):
     cold = measure("forms.script", str(HERE / "scripts" / "cavity.py"), ["1"], True)
     problem = measure("solve.in_dolfinx", ["problem", "mumps"], -1.0)
     one = measure("solve.in_dolfinx", ["operator", "mumps"], 1.0)
-    pair = measure("solve.ranks", 100_000, ranks=2)
-    return report.programs(rows, cold, problem, one, pair)
+    return report.programs(rows, cold, problem, one)
+
+
+def ranks(_):
+    return report.ranks({n: measure("solve.ranks", n, ranks=2) for n in (100_000, 1_000_000)})
 
 
 def forms(_):
@@ -187,8 +190,8 @@ def startup(_):
 
 
 if __name__ == "__main__":
-    listed = solve, darcy, waves, steps, programs, forms, assembly, fealpy, parallel, scaling
-    parts = {part.__name__: part for part in (*listed, elements, files, startup)}
+    listed = solve, darcy, waves, steps, programs, ranks, forms, assembly, fealpy, parallel
+    parts = {part.__name__: part for part in (*listed, scaling, elements, files, startup)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--dofs", type=int, default=100_000, help="for the assembly parts")

@@ -1,6 +1,7 @@
 """What differs between one process and many MPI ranks."""
 
 from contextlib import AbstractContextManager, nullcontext
+from itertools import accumulate, pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -92,4 +93,5 @@ class Exchange:
         if self.ranks.distributed:
             parts = self.ranks.swap(np.take(vector, self.shared, axis=0), self.counts)
             vector[self.shared] = 0
-            np.add.at(vector, self.shared, parts)
+            for start, stop in pairwise([0, *accumulate(filter(None, self.counts))]):
+                vector[self.shared[start:stop]] += parts[start:stop]
