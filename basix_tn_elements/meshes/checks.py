@@ -13,6 +13,7 @@ from basix_tn_elements.core.simplex import (
     may_be_degenerate,
 )
 from basix_tn_elements.meshes.large import kernels_for
+from basix_tn_elements.meshes.topology import corners
 from basix_tn_elements.support.arrays import Array, as_indices, as_numbers, chunks
 
 # Squares of volumes and gradients have to stay within the range of a double.
@@ -69,7 +70,7 @@ def as_cells(cells: npt.ArrayLike, nodes: Array) -> Array:
 def check_volumes(nodes: Array, cells: Array) -> None:
     """Refuse a cell that is flat."""
     for doubtful in _doubtful(nodes, cells):
-        vertices = np.ascontiguousarray(np.take(nodes, cells[doubtful].T, axis=0).swapaxes(1, 2))
+        vertices = corners(nodes, cells[doubtful])
         if (flat := is_degenerate(vertices, barycentric_gradients(vertices)[0])).any():
             cell = int(doubtful[np.argmax(flat)])
             raise ValueError(

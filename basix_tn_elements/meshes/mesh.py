@@ -14,7 +14,7 @@ from basix_tn_elements.core.simplex import barycentric_gradients
 from basix_tn_elements.meshes import checks, groups
 from basix_tn_elements.meshes.kuhn import cube_grid
 from basix_tn_elements.meshes.locate import CellLocator
-from basix_tn_elements.meshes.topology import Topology
+from basix_tn_elements.meshes.topology import Topology, corners
 from basix_tn_elements.support.arrays import Array, as_indices, as_integer, chunks, distinct, frozen
 from basix_tn_elements.support.memory import require_memory
 from basix_tn_elements.support.notices import warn
@@ -220,8 +220,3 @@ def facet_groups(mesh: Mesh) -> groups.Groups:
 def same_mesh(a: Mesh, b: Mesh) -> bool:
     """Tell whether two meshes have the same nodes and cells, in the same order."""
     return a is b or (np.array_equal(a.cells, b.cells) and np.array_equal(a.nodes, b.nodes))
-
-
-def corners(nodes: Array, cells: Array) -> Array:
-    """Return the vertices of some cells with the cells last, (dim + 1, dim, ncells)."""
-    return np.ascontiguousarray(np.take(nodes, cells.T, axis=0).swapaxes(1, 2))

@@ -100,3 +100,8 @@ def places_of(listed: list[tuple[int, ...]], renamings: Array) -> Array:
 def facet_vertices(dim: int) -> Array:
     """Return the vertices of the facet opposite each vertex of a simplex, (dim + 1, dim)."""
     return np.array([np.delete(np.arange(dim + 1), i) for i in range(dim + 1)])
+
+
+def corners(nodes: Array, cells: Array) -> Array:
+    """Return the vertices of some cells with the cells last, (dim + 1, dim, ncells)."""
+    return np.ascontiguousarray(np.take(nodes, cells.T, axis=0).swapaxes(1, 2))

@@ -11,7 +11,8 @@ import numpy as np
 
 from basix_tn_elements.core.indexing import supports
 from basix_tn_elements.core.tn_frames import normal_scales, unit_frames
-from basix_tn_elements.meshes.mesh import Mesh, corners
+from basix_tn_elements.meshes.mesh import Mesh
+from basix_tn_elements.meshes.topology import corners
 from basix_tn_elements.spaces.functions import call
 from basix_tn_elements.spaces.numbering import sorted_points
 from basix_tn_elements.support.arrays import Array, as_numbers

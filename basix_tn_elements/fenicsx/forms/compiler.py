@@ -93,7 +93,8 @@ def _recipe(comm: Any, form: Any, options: Options, jit: Options, ffcx: Any) -> 
             )
     except UnsupportedError as error:
         refusal = str(error), error.__cause__ is not None
-    for reason, may_pass in filter(None, comm.allgather(refusal)):
+    if refusals := list(filter(None, comm.allgather(refusal))):
+        reason, may_pass = refusals[0]
         if may_pass:  # such as a lack of memory, which no later run should inherit
             raise UnsupportedError(reason)
         return Recipe([], reason=reason)

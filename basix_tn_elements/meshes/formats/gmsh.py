@@ -58,18 +58,26 @@ def read_gmsh(content: bytes | mmap) -> Contents:
             for shape, nodes, tags in gmsh_lists.elements(reader, version):
                 contents.add(shape, places.joined([nodes]), tags)
         elif name == "Elements":
-            for (shape, _), run in groupby(
-                _elements(reader, version), lambda block: (block[0], block[1].shape[1])
-            ):
-                _, listed, entities = zip(*run, strict=True)
-                block, start = contents.add(shape, places.joined(list(listed))), 0
-                for nodes, entity in zip(listed, entities, strict=True):
-                    rows = slice(start, start := start + len(nodes))
-                    for tag in physical.get(entity, []) if len(nodes) else []:
-                        contents.members.append(Members(tag, block, rows))
+            _add_elements(contents, _elements(reader, version), places, physical)
             reader.finish()
     _join_shares(contents)
     return contents
+
+
+def _add_elements(
+    contents: Contents,
+    lists: Iterator[tuple[str, Array, tuple[int, int]]],
+    places: Labels,
+    physical: dict[tuple[int, int], list[int]],
+) -> None:
+    """Make one block of each run of like lists, which spares a copy of all cells later."""
+    for (shape, _), run in groupby(lists, lambda one: (one[0], one[1].shape[1])):
+        _, listed, entities = zip(*run, strict=True)
+        block, stop = contents.add(shape, places.joined(list(listed))), 0
+        for nodes, entity in zip(listed, entities, strict=True):
+            start, stop = stop, stop + len(nodes)
+            tags = physical.get(entity, []) if len(nodes) else []
+            contents.members += [Members(tag, block, slice(start, stop)) for tag in tags]
 
 
 def _sections(content: bytes | mmap) -> Iterator[tuple[str, memoryview]]:
