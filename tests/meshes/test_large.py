@@ -93,6 +93,13 @@ def test_files_read_alike(name):
     same_either_way(lambda: tn.Mesh.read(DATA / name))
 
 
+@pytest.mark.parametrize("section", [b"POINTS ", b"CELLS ", b"CELL_TYPES "])
+def test_an_impossible_count_in_a_vtk_file(tmp_path, section):
+    content = (DATA / "tags_lost.vtk").read_bytes().replace(section, section + b"300000")
+    (path := tmp_path / "m.vtk").write_bytes(content)
+    assert "cannot hold" in same_either_way(lambda: tn.Mesh.read(path))
+
+
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     """Two materials and a wall, in Gmsh's binary format 4.1, by meshio."""

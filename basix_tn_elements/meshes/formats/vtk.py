@@ -25,18 +25,19 @@ _COUNTS = re.compile(rb"\n(?:POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA)((?: +
 def read_vtk(file: Path) -> Contents:
     """Read a legacy file."""
     content = file_content(file)
-    # In a large file the search would take longer than meshio does to fail.
-    for words in _COUNTS.findall(plain_text(content)) if isinstance(content, bytes) else ():
-        if (count := max(map(int, words.split()))) > len(content):
+    if not (is_plain := _PLAIN.match(content) and content[-1:] == b"\n"):
+        # Gmsh ends a binary file without the line end that meshio waits for.
+        content = _TITLE.sub(rb"\1title", plain_text(content[:]), count=1) + b"\n"
+    for count in (int(word) for words in _COUNTS.findall(content) for word in words.split()):
+        if count > len(content):
             raise UnreadableError(
                 f"it gives the count {count}, which its {len(content)} bytes cannot hold"
             )
-    if _PLAIN.match(content) and content[-1:] == b"\n":
-        contents = read_with_meshio(file, "vtk")
-    else:
-        # Gmsh ends a binary file without the line end that meshio waits for.
-        content = _TITLE.sub(rb"\1title", plain_text(content[:]), count=1) + b"\n"
-        contents = read_bytes_with_meshio(content, ".vtk", "vtk")
+    contents = (
+        read_with_meshio(file, "vtk")
+        if is_plain
+        else read_bytes_with_meshio(content[:], ".vtk", "vtk")
+    )
     promised = _TYPES.match(content, max(0, content.rfind(b"\nCELL_TYPES ")))
     found = sum(len(block.nodes) for block in contents.blocks)
     if promised and int(promised[1]) != found:
