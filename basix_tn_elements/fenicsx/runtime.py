@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
-from itertools import combinations
+from itertools import accumulate, combinations
 from math import prod
 from typing import Any
 
@@ -66,12 +66,6 @@ class DolfinxRanks:
         Exchange(self, self._overlaps).add_up(total)
         return total
 
-    def sum_items(self, values: Array, items: Array) -> Array:
-        if not self.distributed:
-            return values
-        Exchange(self, self.overlaps(items)).add_up(total := values.astype(float))
-        return total
-
     def overlaps(self, items: Array) -> list[Array]:
         if not self.distributed:
             return [items[:0]]
@@ -85,8 +79,11 @@ class DolfinxRanks:
 
     def swap(self, values: Array, counts: list[int]) -> Array:
         received, width = np.empty_like(values), prod(values.shape[1:])
-        counts = [count * width for count in counts]
-        self.comm.Alltoallv((values, counts), (received, counts))
+        sizes, rank = [count * width for count in counts], self.comm.rank
+        # MPI takes as long over a rank's message to itself as over one to another.
+        own = slice(first := sum(counts[:rank]), first + counts[rank])
+        starts, sizes[rank], received[own] = [0, *accumulate(sizes[:-1])], 0, values[own]
+        self.comm.Alltoallv((values, (sizes, starts)), (received, (sizes, starts)))
         return received
 
     @cached_property

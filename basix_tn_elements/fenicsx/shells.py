@@ -12,6 +12,7 @@ from basix_tn_elements.fenicsx.backend import PetscBackend
 from basix_tn_elements.fenicsx.bridge import DolfinxBridge
 from basix_tn_elements.fenicsx.matrices import fixed_dofs, require_scalars
 from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.operators.joint_sums import JointSums
 from basix_tn_elements.operators.threads import serial_blas
 from basix_tn_elements.operators.transfers import image, join, split
 from basix_tn_elements.solvers.hierarchy import Hierarchy
@@ -82,6 +83,7 @@ class _Shell:
 
     def __init__(self, link: DolfinxBridge, fixed: Array) -> None:
         self.link, self._fixed, self._owned = link, fixed, link.ranks.index_map.size_local
+        self._sums = JointSums([link.exchange])
 
     def apply(self, function: Callable[[Array], Array], x: Array) -> Array:
         """Go from owned entries to owned entries."""
@@ -97,7 +99,7 @@ class _Shell:
 
     def _share(self, rows: Array) -> None:
         for row in rows:
-            self.link.exchange.add_up(row)
+            self._sums.add_up([row])
 
 
 class Cycle(Tabular, _Shell):

@@ -32,7 +32,7 @@ def entity_blocks(form: CellForm, dofs: Dofs) -> list[Array]:
                 )
             first += count
         if count:
-            blocks[-1] = cells.ranks[dim].sum_items(blocks[-1], cells.free[dim])
+            cells.add_up(dim, blocks[-1])
     return blocks
 
 

@@ -77,6 +77,7 @@ def phases(coefficient: Density, dofs: Dofs, is_complex: bool) -> Array:
             sums = np.zeros((len(free), 2))
             for entities in places.T:
                 add_at(sums, np.ascontiguousarray(entities), values)
-            angles = np.angle(cells.ranks[dim].sum_items(sums, free) @ [1, 1j])
+            cells.add_up(dim, sums)
+            angles = np.angle(sums @ [1, 1j])
             dofs.by_entity(turns, dim)[:] = np.exp(1j * angles)[:, None]
     return turns if is_complex else np.sign(turns.real)

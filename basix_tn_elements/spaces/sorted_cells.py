@@ -99,6 +99,10 @@ class SortedCells:
         """Where in `free` the entities are that each rank shares. The first use is collective."""
         return [ranks.overlaps(free) for ranks, free in zip(self.ranks, self.free, strict=True)]
 
+    def add_up(self, dim: int, values: Array) -> None:
+        """Add up one row for each of `free` over the ranks that share it, in place."""
+        Exchange(self.ranks[dim], self.overlaps[dim]).add_up(values)
+
 
 class Dofs:
     """The free DoFs of an element on sorted cells, by dimension and then by entity.

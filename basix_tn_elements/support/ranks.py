@@ -31,9 +31,6 @@ class Ranks(Protocol):
     def sum_shared(self, values: Array) -> Array:
         """Add up each item's values, (nitems, ...), over the ranks that hold it."""
 
-    def sum_items(self, values: Array, items: Array) -> Array:
-        """As `sum_shared`, for real values of some items alone; the others count as zero."""
-
     def overlaps(self, items: Array) -> list[Array]:
         """For each rank, return the places in ``items`` that it lists too, in an order of both.
 
@@ -59,9 +56,6 @@ class OneRank:
         return value
 
     def sum_shared(self, values: Array) -> Array:
-        return values
-
-    def sum_items(self, values: Array, items: Array) -> Array:
         return values
 
     def overlaps(self, items: Array) -> list[Array]:

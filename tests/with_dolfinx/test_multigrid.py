@@ -18,6 +18,7 @@ from petsc4py import PETSc
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx import backend
 from basix_tn_elements.fenicsx.runtime import DolfinxRanks
+from basix_tn_elements.support.ranks import Exchange
 
 KINDS = {"N2E": "N2E", "BDM": "BDM", "N2curl": "N2E", "N2div": "BDM", "N1curl": "N2E", "RT": "BDM"}
 
@@ -134,7 +135,8 @@ def test_sums_over_ranks_are_dolfinxs():
     rows, ranks = vector.array.reshape(-1, 2), DolfinxRanks(dx.WORLD, index_map)
     items = rng.permutation(len(rows))[: 2 * len(rows) // 3]
     rows[items] = rng.random((len(items), 2))
-    whole, some = ranks.sum_shared(rows.copy()), ranks.sum_items(rows[items], items)
+    whole, some = ranks.sum_shared(rows.copy()), rows[items]
+    Exchange(ranks, ranks.overlaps(items)).add_up(some)
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     vector.scatter_forward()
     assert close(whole, rows, 1e-15) and close(some, rows[items], 1e-15)
