@@ -1,10 +1,9 @@
-"""The measurements of UFL forms, of unchanged scripts, and of mesh files."""
+"""The measurements of UFL forms and of unchanged scripts."""
 
 import ctypes
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 from common import CELLS, Case, agree, race
@@ -78,48 +77,3 @@ def script(path, arguments, cold):
     seconds = race(jobs, 1 if cold else 9, 12.0)
     agree(answers, 1e-7)
     return seconds
-
-
-FORMATS = {
-    "Gmsh 4.1, text": ("msh", "gmsh", {"binary": False}),
-    "Gmsh 4.1, binary": ("msh", "gmsh", {}),
-    "Gmsh 2.2, text": ("msh", "gmsh22", {"binary": False}),
-    "Gmsh 2.2, binary": ("msh", "gmsh22", {}),
-    "VTK, text": ("vtk", "vtk", {"binary": False}),
-    "VTK, binary": ("vtk", "vtk", {}),
-    "VTU": ("vtu", "vtu", {}),
-    "Abaqus": ("inp", "abaqus", {}),
-    "XDMF": ("xdmf", "xdmf", {}),
-    "MED": ("med", "med", {}),
-}
-
-
-def reading(name, n):
-    """Two materials and a wall, as meshio writes them."""
-    import meshio
-
-    cube, rng = tn.Mesh.unit_cube(n), np.random.default_rng(0)
-    outer = cube.faces[np.bincount(cube.cell2face.ravel()) == 1]
-    blocks = [("triangle", outer), *(("tetra", part) for part in np.array_split(cube.cells, 2))]
-    tags = [np.full(len(cells), i + 1) for i, (_, cells) in enumerate(blocks)]
-    entities = np.tile([3, 2], (len(cube.nodes), 1))
-    entities[:2] = [[2, 1], [3, 3]]
-    nodes = cube.nodes + rng.uniform(-0.1, 0.1, cube.nodes.shape) / n
-    suffix, kind, options = FORMATS[name]
-    if suffix == "msh":
-        on_nodes = {"gmsh:dim_tags": entities} if kind == "gmsh" else {}
-        data = meshio.Mesh(
-            nodes, blocks, on_nodes, {"gmsh:physical": tags, "gmsh:geometrical": tags}
-        )
-    else:
-        tags = [tags[0], np.concatenate(tags[1:])]
-        data = meshio.Mesh(nodes, [blocks[0], ("tetra", cube.cells)], {}, {"cell_tags": tags})
-        if kind == "abaqus":
-            data.cell_sets = {str(i): [np.flatnonzero(t == i) for t in tags] for i in (1, 2, 3)}
-    with tempfile.TemporaryDirectory() as folder, np.printoptions(legacy="1.25"):
-        meshio.write(path := Path(folder, f"m.{suffix}"), data, kind, **options)
-        mesh = tn.Mesh.read(path)
-        assert len(mesh.facet_groups[1]) == len(outer) and len(mesh.cell_groups) == 2
-        kind = kind.removesuffix("22")
-        jobs = {"ours": lambda: tn.Mesh.read(path), "meshio": lambda: meshio.read(path, kind)}
-        return race(jobs, patience=3) | {"cells": len(cube.cells)}

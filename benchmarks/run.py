@@ -174,9 +174,9 @@ def elements(_):
 
 
 def files(_):
-    from jobs_forms import FORMATS
+    from jobs_files import FORMATS
 
-    return report.files({name: measure("forms.reading", name, 55) for name in FORMATS})
+    return report.files({name: measure("files.reading", name, 55) for name in FORMATS})
 
 
 def startup(_):

@@ -1,19 +1,11 @@
 """Checks on a mesh's input arrays. Each error names the first offender."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import numpy.typing as npt
 
 from basix_tn_elements.core.indexing import MAX_DIM
-from basix_tn_elements.core.simplex import (
-    FLATTEST,
-    barycentric_gradients,
-    is_degenerate,
-    may_be_degenerate,
-)
-from basix_tn_elements.meshes.large import kernels_for
-from basix_tn_elements.meshes.topology import corners
+from basix_tn_elements.core.simplex import barycentric_gradients, is_degenerate, may_be_degenerate
+from basix_tn_elements.meshes.topology import Topology, corners
 from basix_tn_elements.support.arrays import Array, as_indices, as_numbers, chunks
 
 # Squares of volumes and gradients have to stay within the range of a double.
@@ -67,9 +59,11 @@ def as_cells(cells: npt.ArrayLike, nodes: Array) -> Array:
     return np.array(array, order="C")
 
 
-def check_volumes(nodes: Array, cells: Array) -> None:
+def check_volumes(nodes: Array, topology: Topology) -> None:
     """Refuse a cell that is flat."""
-    for doubtful in _doubtful(nodes, cells):
+    cells, survey = topology.cells, topology.survey
+    found = _doubtful(nodes, cells) if survey is None else survey.doubtful
+    for doubtful in (found[part] for part in chunks(len(found), nodes.shape[1] ** 2)):
         vertices = corners(nodes, cells[doubtful])
         if (flat := is_degenerate(vertices, barycentric_gradients(vertices)[0])).any():
             cell = int(doubtful[np.argmax(flat)])
@@ -79,18 +73,14 @@ def check_volumes(nodes: Array, cells: Array) -> None:
             )
 
 
-def _doubtful(nodes: Array, cells: Array) -> Iterator[Array]:
-    """Yield, in batches, the cells that a quick screen does not clear."""
+def _doubtful(nodes: Array, cells: Array) -> Array:
+    """Return the cells that a quick screen does not clear."""
     reach, marks = max(nodes.max(initial=0), -nodes.min(initial=0)), np.empty(len(cells), bool)
-    if kernels := kernels_for(cells):
-        kernels.may_be_flat(nodes, cells, FLATTEST, 4 * np.finfo(float).eps * reach, marks)
-    else:
-        axes = np.ascontiguousarray(nodes.T)
-        for part in chunks(len(cells), nodes.shape[1] ** 2):
-            vertices = np.take(axes, cells[part].T, axis=1, mode="clip").swapaxes(0, 1)
-            marks[part] = may_be_degenerate(vertices, reach)
-    found = np.flatnonzero(marks)
-    return (found[part] for part in chunks(len(found), nodes.shape[1] ** 2))
+    axes = np.ascontiguousarray(nodes.T)
+    for part in chunks(len(cells), nodes.shape[1] ** 2):
+        vertices = np.take(axes, cells[part].T, axis=1, mode="clip").swapaxes(0, 1)
+        marks[part] = may_be_degenerate(vertices, reach)
+    return np.flatnonzero(marks)
 
 
 def check_facets(facets: Array, cell2facet: Array, sorted_cells: Array) -> None:

@@ -7,10 +7,11 @@ import numpy as np
 
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.jit import kernel
+from basix_tn_elements.support.simd import at
 
 _U = np.uint64
 _ONE, _HALF = _U(1), _U(32)
-_GOLDEN = _U(0x9E3779B97F4A7C15)  # mixes the bits of a key
+GOLDEN = _U(0x9E3779B97F4A7C15)  # mixes the bits of a key
 _SLOT_BITS = 12
 _UNKNOWN, _PAIRED = np.uint32(2**32 - 2), np.uint32(2**32 - 1)
 MAX_FACETS = 2 ** (_SLOT_BITS - 1)  # of one lowest vertex
@@ -38,25 +39,23 @@ def mark(cells: Array, used: Array) -> bool:
 
 
 @kernel
-def may_be_flat(x: Array, cells: Array, flattest: float, noise: float, out: Array) -> None:
-    """As ``core.simplex.may_be_degenerate``, with a bound on each cell's own size."""
-    for cell in range(len(cells)):
-        a, b, c, d = _U(cells[cell, 0]), _U(cells[cell, 1]), _U(cells[cell, 2]), _U(cells[cell, 3])
-        u0, u1, u2 = x[b, 0] - x[a, 0], x[b, 1] - x[a, 1], x[b, 2] - x[a, 2]
-        v0, v1, v2 = x[c, 0] - x[a, 0], x[c, 1] - x[a, 1], x[c, 2] - x[a, 2]
-        w0, w1, w2 = x[d, 0] - x[a, 0], x[d, 1] - x[a, 1], x[d, 2] - x[a, 2]
-        volume = u0 * (v1 * w2 - v2 * w1) + u1 * (v2 * w0 - v0 * w2) + u2 * (v0 * w1 - v1 * w0)
-        size = (abs(u0) + abs(u1) + abs(u2)) + (abs(v0) + abs(v1) + abs(v2))
-        size += abs(w0) + abs(w1) + abs(w2)
-        out[cell] = not abs(volume) > 32 * size * size * (flattest * size + noise)
-
-
-@kernel
-def _ascending(cells: Array, cell: int) -> tuple[int, int, int, int]:
-    a, b, c, d = _U(cells[cell, 0]), _U(cells[cell, 1]), _U(cells[cell, 2]), _U(cells[cell, 3])
+def ascending(cells: Array, cell: int) -> tuple[int, int, int, int]:
+    """Return a cell's vertices, sorted."""
+    a, b = _U(at(cells, 4 * cell)), _U(at(cells, 4 * cell + 1))
+    c, d = _U(at(cells, 4 * cell + 2)), _U(at(cells, 4 * cell + 3))
     a, b, c, d = min(a, b), max(a, b), min(c, d), max(c, d)
     a, c, b, d = min(a, c), max(a, c), min(b, d), max(b, d)
     return a, min(b, c), max(b, c), d  # type: ignore[return-value]
+
+
+@kernel
+def cells_under(lowest: Array, wanted: Array, out: Array) -> int:
+    """List and count the cells with a wanted vertex among their two ``lowest``."""
+    count = _U(0)
+    for cell in range(len(lowest)):
+        out[count] = cell
+        count += _U(wanted[at(lowest, 2 * cell)] | wanted[at(lowest, 2 * cell + 1)])
+    return count  # type: ignore[return-value]
 
 
 @kernel
@@ -70,14 +69,14 @@ def file_cells(cells: Array, starts: Array, firsts: Array, seconds: Array) -> No
         seconds: (ncells, 2).
     """
     for cell in range(len(cells)):
-        a, b, c, d = _ascending(cells, cell)
+        a, b, c, d = ascending(cells, cell)
         starts[a + _U(2), 0] += 1
         starts[b + _U(2), 1] += 1
     for vertex in range(1, len(starts)):
         starts[vertex, 0] += starts[vertex - 1, 0]
         starts[vertex, 1] += starts[vertex - 1, 1]
     for cell in range(len(cells)):
-        a, b, c, d = _ascending(cells, cell)
+        a, b, c, d = ascending(cells, cell)
         i, j = starts[a + _ONE, 0], starts[b + _ONE, 1]
         starts[a + _ONE, 0], starts[b + _ONE, 1] = i + 1, j + 1
         firsts[i, 0], firsts[i, 1], firsts[i, 2] = b, c, d
@@ -87,7 +86,7 @@ def file_cells(cells: Array, starts: Array, firsts: Array, seconds: Array) -> No
 @kernel
 def _enter(keys: Array, apexes: Array, found: Array, count: int, key: int, apex: int) -> tuple:
     """Put a facet in the hash table. Return the new count, and whether the facet is at fault."""
-    slot = (key * _GOLDEN) >> _U(64 - _SLOT_BITS)
+    slot = (key * GOLDEN) >> _U(64 - _SLOT_BITS)
     # Equal keys cancel, so that the one branch, on a collision, is rarely taken.
     while min(keys[slot], keys[slot] ^ key):
         slot = (slot + _ONE) & _U(2**_SLOT_BITS - 1)
@@ -98,8 +97,10 @@ def _enter(keys: Array, apexes: Array, found: Array, count: int, key: int, apex:
 
 
 @kernel
-def list_facets(starts: Array, firsts: Array, seconds: Array, ends: Array, facets: Array) -> bool:
-    """List each facet once, under its lowest vertex v, in ``facets[ends[v] : ends[v + 1]]``.
+def list_facets(
+    starts: Array, firsts: Array, seconds: Array, wanted: Array, ends: Array, facets: Array
+) -> bool:
+    """List each facet once whose lowest vertex v is wanted, in ``facets[ends[v] : ends[v + 1]]``.
 
     Returns:
         False if a facet lies in three cells, a cell is there twice, or a vertex has too many.
@@ -107,6 +108,9 @@ def list_facets(starts: Array, firsts: Array, seconds: Array, ends: Array, facet
     keys, apexes = np.zeros(2**_SLOT_BITS, np.uint64), np.zeros(2**_SLOT_BITS, np.uint32)
     found, total, faulty = np.empty(MAX_FACETS + 1, np.uint16), _U(0), False
     for v in range(len(ends) - 1):
+        ends[v + 1] = total
+        if not wanted[v]:
+            continue
         i, i_end, j, j_end = starts[v, 0], starts[v + 1, 0], starts[v, 1], starts[v + 1, 1]
         if faulty or 3 * (i_end - i) + (j_end - j) > MAX_FACETS:
             return False
@@ -134,13 +138,13 @@ def _key(middle: int, highest: int) -> int:
 
 @kernel
 def find_facets(ends: Array, facets: Array, rows: Array, out: Array) -> None:
-    """Give the lexicographic number of each row's facet, or −1."""
+    """Give the lexicographic place of each row's facet among those of its lowest vertex, or −1."""
     for row in range(len(rows)):
         a, b, c = rows[row, 0], rows[row, 1], rows[row, 2]
         a, b, c = min(a, b, c), max(min(a, b), min(max(a, b), c)), max(a, b, c)
         out[row] = -1
         if a >= 0 and c < len(ends) - 1:
-            key, number, is_there = _key(b, c), ends[a], False
+            key, number, is_there = _key(b, c), 0, False
             for other in facets[ends[a] : ends[a + 1]]:
                 number += other < key
                 is_there |= other == key

@@ -3,11 +3,36 @@
 import mmap
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from basix_tn_elements.support.arrays import Array
 
 LARGE = 200_000  # cells
+
+
+class Survey(NamedTuple):
+    """What one pass over the cells leaves in doubt.
+
+    Attributes:
+        doubtful: The cells that may be flat.
+        is_open: Whether a facet at each vertex may lie in more or fewer cells than two.
+        counts: At the other vertices, how many facets have it as their lowest.
+        lowest: Each cell's two lowest vertices, one of which is the lowest of each of its facets.
+    """
+
+    doubtful: Array
+    is_open: Array
+    counts: Array
+    lowest: Array
+
+
+def survey(nodes: Array, cells: Array) -> Survey | None:
+    """Make that pass if these are many tetrahedra."""
+    if not kernels_for(cells) or len(nodes) >= 2**31:
+        return None
+    from basix_tn_elements.meshes import stars
+
+    return stars.survey(nodes, cells)
 
 
 def kernels_for(cells: Array) -> Any:

@@ -55,31 +55,34 @@ class Mesh:
         cell_names: Mapping[str, int] | None = None,
         facet_names: Mapping[str, int] | None = None,
     ) -> None:
-        # A Topology has been checked, by our reader or by DOLFINx, and may be empty.
+        # A Topology has been checked, by our reader or by DOLFINx, and may be empty. The arrays
+        # that come with it are copies already.
         if isinstance(cells, Topology):
-            coordinates, self.topology = np.array(nodes, dtype=np.float64, order="C"), cells
+            coordinates, self.topology = np.asarray(nodes), cells
         else:
             coordinates = checks.as_nodes(nodes)
-            self.topology = Topology(checks.as_cells(cells, coordinates))
+            self.topology = Topology(coordinates, checks.as_cells(cells, coordinates))
         self.nodes, self.cells, self.dim = (
             frozen(coordinates),
             self.topology.cells,
             self.topology.dim,
         )
-        checks.check_volumes(self.nodes, self.cells)
-        if self.topology is not cells and not self.topology.facet_index.is_plain:
+        is_callers = self.topology is not cells
+        checks.check_volumes(self.nodes, self.topology)
+        if is_callers and not self.topology.facet_index.is_plain:
             checks.check_facets(*self.topology.table(self.dim - 1), self.topology.sorted_cells)
 
         ncells = len(self.cells)
         tags = np.zeros(ncells, dtype=np.int64)
         if cell_tags is not None:
-            tags = as_indices(cell_tags, "cell_tags").copy()
+            tags = as_indices(cell_tags, "cell_tags")
+            tags = tags.copy() if is_callers else tags
             if tags.shape != (ncells,):
                 raise ValueError(f"cell_tags needs one tag for each of {ncells} cells")
         if cell_groups is None:
             self.cell_groups = {} if cell_tags is None else groups.groups_of_tags(tags)
         else:
-            self.cell_groups = groups.as_cell_groups(cell_groups, ncells)
+            self.cell_groups = groups.as_cell_groups(cell_groups, ncells, copy=is_callers)
             for tag in reversed(self.cell_groups if cell_tags is None else {}):
                 tags[self.cell_groups[tag]] = tag
         self.cell_tags = frozen(tags)

@@ -69,7 +69,8 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
         renumbered, nodes = np.where(vertices, np.cumsum(vertices) - 1, -1), points[vertices]
         listed = np.take(renumbered, listed)
     _check_flat(nodes, dim)
-    topology = Topology(listed)
+    nodes = as_nodes(nodes[:, :dim])
+    topology = Topology(nodes, listed)
     kept, numbers = (None, None) if topology.facet_index.is_plain else _once_each(listed)
     if not straighten and any(block.nodes.shape[1] > dim + 1 for block in top.values()):
         cell_of = np.arange(len(listed)) if numbers is None else numbers
@@ -100,7 +101,7 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
         first = np.zeros(len(kept), dtype=np.int64)
         first[numbers[tagged]] = listings[tagged]
     return {
-        "nodes": as_nodes(nodes[:, :dim]),
+        "nodes": nodes,
         "cells": topology if kept is None else listed[kept],
         "cell_tags": first,
         "cell_groups": {tag: held for tag, held in cell_groups.items() if tag},
@@ -148,18 +149,21 @@ def _take_tags(contents: Contents, blocks: dict[int, Block], wanted: str | None)
             for i, v in arrays.items()
             if i in blocks and v.size == len(blocks[i].nodes)
         }
-        every = np.concatenate([np.empty(0, dtype=bool), *values.values()])
+        kind = np.result_type(bool, *{v.dtype for v in values.values()}).kind
         with np.errstate(all="ignore"):
-            is_whole = every.dtype.kind in "biu" or (
-                every.dtype.kind == "f" and bool((every == every.astype(np.int64)).all())
+            is_whole = kind in "biu" or (
+                kind == "f" and all((v == v.astype(np.int64)).all() for v in values.values())
             )
         known = _TAGS.fullmatch(name)
         if name == wanted and not is_whole:
             raise ValueError(f"its array {name!r} does not hold whole numbers, as tags must")
-        if values and is_whole and (name == wanted or not _NO_TAGS.fullmatch(name)):
-            counts_cells = not known and len(every) > 2 and len(distinct(every)) == len(every)
-            if name == wanted or ((known or every.dtype.kind != "f") and not counts_cells):
-                found[name] = 0 if name == wanted else (known and known.lastindex) or 4, values
+        if values and name == wanted:
+            found[name] = 0, values
+        elif values and is_whole and not _NO_TAGS.fullmatch(name):
+            if known:
+                found[name] = known.lastindex or 4, values
+            elif kind != "f" and not _counts_cells(values):
+                found[name] = 4, values
     if not found:
         return
     name = min(found, key=lambda name: found[name][0])
@@ -174,6 +178,11 @@ def _take_tags(contents: Contents, blocks: dict[int, Block], wanted: str | None)
         # Gmsh marks an element in no group with −1. A list of tagged facets may well use 0.
         own_list = block > 0 and list(contents.arrays[name]) == [block]
         contents.tag(block, tags.clip(0) if name == "CellEntityIds" else tags, zero=own_list)
+
+
+def _counts_cells(values: dict[int, Array]) -> bool:
+    every = np.concatenate(list(values.values()))
+    return len(every) > 2 and len(distinct(every)) == len(every)
 
 
 def _numbered(

@@ -7,6 +7,7 @@ import numpy as np
 
 from basix_tn_elements.core.indexing import subsimplices
 from basix_tn_elements.meshes.facet_index import FacetIndex, index_facets
+from basix_tn_elements.meshes.large import survey
 from basix_tn_elements.support.arrays import Array, frozen, unique_columns, unique_rows
 
 
@@ -14,17 +15,25 @@ class Topology:
     """The entities of well-formed cells, of which there may be none.
 
     Args:
-        cells: Vertex numbers, (ncells, dim + 1). They become read-only.
+        nodes: The coordinates, which speed up the checks of a large mesh.
+        cells: Vertex numbers in C order, (ncells, dim + 1). They become read-only.
         owned: Under MPI, how many cells are this rank's own. The others are ghosts, and come last.
         exterior: Under MPI, the collective call that returns `exterior`.
+
+    Attributes:
+        survey: That of a large mesh, or None.
     """
 
     def __init__(
-        self, cells: Array, owned: int | None = None, exterior: Callable[[], Array] | None = None
+        self,
+        nodes: Array,
+        cells: Array,
+        owned: int | None = None,
+        exterior: Callable[[], Array] | None = None,
     ) -> None:
         self.cells, self.dim = frozen(cells), cells.shape[1] - 1
         self.owned = len(cells) if owned is None else owned
-        self._exterior = exterior
+        self.survey, self._exterior = survey(nodes, cells), exterior
         self._tables: dict[int, tuple[Array, Array]] = {}
 
     @cached_property
@@ -35,7 +44,7 @@ class Topology:
     @cached_property
     def facet_index(self) -> FacetIndex:
         """Finds facets by their vertices."""
-        return index_facets(self.cells, int(self.cells.max(initial=0)) + 1)
+        return index_facets(self.cells, self.survey)
 
     @cached_property
     def orders(self) -> tuple[Array, Array]:

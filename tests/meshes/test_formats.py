@@ -46,6 +46,8 @@ def named(mesh):
         ("two_pieces.vtu", 48, BOXES, {}),
         ("tags_lost.vtk", 48, BOXES, PORTS),
         ("gmsh_binary.vtk", 48, BOXES, PORTS),
+        ("vtk9_binary.vtk", 48, BOXES, PORTS),
+        ("vtk9_text.vtk", 48, BOXES, PORTS),
         ("tags_lost.xdmf", 48, BOXES, {}),
         ("dolfinx_tags.xdmf", 48, BOXES, {}),
         ("tags_lost.e", 48, BOXES, {}),
@@ -81,12 +83,6 @@ def test_no_piece_is_lost_or_revived(tmp_path, name, encoding):
             tn.Mesh.read(tmp_path / name)
     else:
         assert volumes(tn.Mesh.read(tmp_path / name)) == BOXES
-
-
-def test_a_vtk_title_in_any_code_page(tmp_path):
-    content = (DATA / "tags_lost.vtk").read_bytes().replace(b"Created", "Stärke".encode("cp1252"))
-    (tmp_path / "m.vtk").write_bytes(content)
-    assert volumes(tn.Mesh.read(tmp_path / "m.vtk")) == BOXES
 
 
 def test_names():

@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import basix_tn_elements as tn
-from basix_tn_elements.meshes import facet_index, kernels, large
+from basix_tn_elements.meshes import facet_index, large, stars
 
 DATA = Path(__file__).parent.parent / "data" / "meshes"
 
@@ -43,20 +43,82 @@ def same_either_way(build):
     return compiled
 
 
-@settings(max_examples=200)
-@given(st.integers(0, 10**6), st.integers(1, 30), st.integers(4, 40))
-def test_the_hash_table_against_counting(seed, ncells, nvertices):
-    rng = np.random.default_rng(seed)
-    cells = np.array([rng.choice(nvertices, 4, replace=False) for _ in range(ncells)])
+def is_plain_by_counting(nodes, cells, rng):
+    """The compiled index has to agree, and to number the facets rightly."""
     ordered = [tuple(cell) for cell in np.sort(cells).tolist()]
     counts = Counter(facet for cell in ordered for facet in combinations(cell, 3))
-    index = facet_index._Hashed(kernels, cells, nvertices)
-    assert index.is_plain == (max(counts.values()) <= 2 and len(set(ordered)) == ncells)
+    index = facet_index._Partial(cells, stars.survey(nodes, cells))
+    assert index.is_plain == (max(counts.values()) <= 2 and len(set(ordered)) == len(cells))
     if index.is_plain:
         numbers = {facet: i for i, facet in enumerate(sorted(counts))}
-        rows = np.vstack([list(counts), rng.integers(-1, nvertices + 1, (50, 3))])
-        expected = [numbers.get(tuple(sorted(row)), -1) for row in rows.tolist()]
-        assert index.find(rng.permuted(rows, axis=1)).tolist() == expected
+        rows = np.vstack([list(counts), rng.integers(-1, len(nodes) + 1, (50, 3))])
+        for some in (rows, rng.permutation(rows)[:5]):
+            expected = [numbers.get(tuple(sorted(row)), -1) for row in some.tolist()]
+            assert index.find(rng.permuted(some, axis=1)).tolist() == expected
+    return index.is_plain
+
+
+@settings(max_examples=200)
+@given(st.integers(0, 10**6), st.integers(1, 30), st.integers(4, 40))
+def test_random_cells_against_counting(seed, ncells, nvertices):
+    rng = np.random.default_rng(seed)
+    cells = np.array([rng.choice(nvertices, 4, replace=False) for _ in range(ncells)])
+    is_plain_by_counting(rng.random((nvertices, 3)), cells, rng)
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 10**6), st.sampled_from(["twin", "third", "hole", "tangle", "flat"]))
+def test_one_fault_in_a_mesh_against_counting(seed, fault):
+    rng, (nodes, cells) = np.random.default_rng(seed), rough_arrays(4, 3)
+    nodes, cell = nodes.copy(), rng.permutation(rng.choice(cells))
+    other = rng.choice(np.setdiff1d(range(len(nodes)), cell))
+    if fault in ("twin", "third"):
+        cells = np.vstack([cells, cell if fault == "twin" else [*cell[:3], other]])
+    elif fault == "hole":
+        cells = rng.permutation(cells)[5:]
+    else:
+        nodes[cell[0]] = nodes[cell[1]] if fault == "flat" else rng.random(3)
+    is_plain = is_plain_by_counting(nodes, cells, rng)
+    assert fault == "third" or is_plain == (fault != "twin")
+
+
+def test_a_facet_in_four_cells_whose_stars_are_closed():
+    """Two meshes overlap, and share the vertices of one facet deep inside."""
+    mesh, rng = tn.Mesh(*rough_arrays(4, 3)), np.random.default_rng(0)
+    facet = mesh.faces[abs(mesh.nodes[mesh.faces] - 0.5).max(axis=(1, 2)).argmin()]
+    second = np.where(np.isin(mesh.cells, facet), mesh.cells, mesh.cells + len(mesh.nodes))
+    assert not is_plain_by_counting(
+        np.tile(mesh.nodes, (2, 1)), np.vstack([mesh.cells, second]), rng
+    )
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_only_the_boundary_of_a_sound_mesh_is_left_open(rough):
+    mesh = tn.Mesh(*rough_arrays(6, 3)) if rough else tn.Mesh.unit_cube(6)
+    survey = stars.survey(mesh.nodes, mesh.cells)
+    outer = mesh.faces[np.bincount(mesh.cell2face.ravel()) == 1]
+    assert np.array_equal(np.flatnonzero(survey.is_open), np.unique(outer))
+    assert len(survey.doubtful) == 0
+
+
+def test_a_facet_along_the_ray():
+    mesh = tn.Mesh.unit_cube(4)
+    nodes = mesh.nodes + mesh.nodes[:, 2:] * [stars._SHEAR_X, stars._SHEAR_Y, 0]
+    assert len(stars.survey(nodes, mesh.cells).doubtful)
+    assert is_plain_by_counting(nodes, mesh.cells, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("count", [300, 400, 700, 3000])
+def test_many_cells_around_an_inner_vertex(count):
+    """It has 6 × count facets of cells. From 2,048 the table is full, and from 4,096 its word."""
+    angles, ring = 2 * np.pi * np.arange(count) / count, 3 + np.arange(count)
+    poles = [[0, 0, 0], [0, 0, -1], [0, 0, 1]]
+    nodes = np.vstack([poles, np.c_[np.cos(angles), np.sin(angles), 0 * angles]])
+    cells = np.vstack([np.c_[0 * ring, 0 * ring + pole, ring, np.roll(ring, 1)] for pole in (1, 2)])
+    assert stars.survey(nodes, cells).is_open[0] == (count > 300)
+    same_either_way(
+        lambda: tn.Mesh(nodes, cells, facet_groups={1: cells[::7, :3], 2: cells[:, 1:]})
+    )
 
 
 @pytest.mark.parametrize("count", [680, 690, 5000])
@@ -65,7 +127,7 @@ def test_many_cells_around_one_edge(count):
     angles, ring = 2 * np.pi * np.arange(count) / count, 2 + np.arange(count)
     nodes = np.vstack([[0, 0, -1], [0, 0, 1], np.c_[np.cos(angles), np.sin(angles), 0 * angles]])
     cells = np.c_[0 * ring, 0 * ring + 1, ring, np.roll(ring, 1)]
-    assert facet_index._Hashed(kernels, cells, len(nodes)).is_plain == (count == 680)
+    assert facet_index._Partial(cells, stars.survey(nodes, cells)).is_plain == (count == 680)
     with patch.object(large, "LARGE", 1):
         mesh = tn.Mesh(nodes, cells, facet_groups={1: cells[:, [0, 2, 3]]})
     expected = np.unique(np.sort(cells[:, [0, 2, 3]]), axis=0)

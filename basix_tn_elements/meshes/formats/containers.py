@@ -80,7 +80,8 @@ def read_med(file: Path) -> Contents:
                 raise ValueError(
                     f"its elements of type {kind} are not listed by their nodes; {CONVERT}"
                 )
-            nodes = elements["NOD"][()].reshape(-1, elements["NOD"].attrs["NBR"]).T - 1
+            nodes = elements["NOD"][()].reshape(-1, elements["NOD"].attrs["NBR"]).T
+            nodes -= 1
             contents.add(
                 _shape(_MED_SHAPES, kind), nodes, elements["FAM"][()] if "FAM" in elements else None
             )

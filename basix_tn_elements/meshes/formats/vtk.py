@@ -12,6 +12,7 @@ from basix_tn_elements.meshes.formats.contents import (
     without_mark,
 )
 from basix_tn_elements.meshes.formats.others import read_bytes_with_meshio, read_with_meshio
+from basix_tn_elements.meshes.formats.vtk_legacy import read_grid
 from basix_tn_elements.meshes.large import file_content
 
 _PIECE = re.compile(rb"<Piece\b(?:[^>]*/>|.*?</Piece>)", re.DOTALL)
@@ -23,11 +24,14 @@ _COUNTS = re.compile(rb"\n(?:POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA)((?: +
 
 
 def read_vtk(file: Path) -> Contents:
-    """Read a legacy file."""
-    content = file_content(file)
+    """Read a legacy file. Those that `read_grid` leaves go to meshio."""
+    if contents := read_grid(content := file_content(file)):
+        return contents
     if not (is_plain := _PLAIN.match(content) and content[-1:] == b"\n"):
         # Gmsh ends a binary file without the line end that meshio waits for.
         content = _TITLE.sub(rb"\1title", plain_text(content[:]), count=1) + b"\n"
+        if contents := read_grid(content):
+            return contents
     for count in (int(word) for words in _COUNTS.findall(content) for word in words.split()):
         if count > len(content):
             raise UnreadableError(
@@ -49,6 +53,8 @@ def read_vtu(file: Path) -> Contents:
     """Read an XML file, with all its pieces."""
     content = without_mark(given := file.read_bytes())
     start = content.find(b"<Piece")
+    if b"vtkLZ4DataCompressor" in content[: max(start, 0)]:
+        raise ValueError("it is compressed with LZ4, which is not read; save it with ZLib or LZMA")
     if start >= 0 and content == given and content.find(b"<Piece", start + 1) < 0:
         return read_with_meshio(file, "vtu")
     markup, opening, data = content.partition(b"<AppendedData")
