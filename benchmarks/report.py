@@ -247,11 +247,16 @@ def fealpy(results):
 
 
 def files(results):
+    def growth(r, key):
+        return f"{r[key] / r['cells'] / (r['small'][key] / r['small']['cells']):.2f}"
+
+    header = ["format", "ours, s", "meshio, s", "gain", "growth of time", "of memory"]
     rows = [
-        [name, f"{r['ours']:.2f}", f"{r['meshio']:.2f}", gain(r, "meshio")]
+        [name, f"{r['ours']:.3f}", f"{r['meshio']:.3f}", gain(r, "meshio")]
+        + [growth(r, key) for key in ("ours", "peak")]
         for name, r in results.items()
     ]
-    return {"files": markdown(["format", "ours, s", "meshio, s", "gain"], rows)}
+    return {"files": markdown(header, rows)}
 
 
 def parallel(petsc, threads):

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from math import comb
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,9 +71,9 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
     _check_flat(nodes, dim)
     nodes = as_nodes(nodes[:, :dim])
     topology = Topology(nodes, listed)
-    kept, numbers = (None, None) if topology.facet_index.is_plain else _once_each(listed)
+    repeats = None if topology.facet_index.is_plain else _once_each(listed)
     if not straighten and any(block.nodes.shape[1] > dim + 1 for block in top.values()):
-        cell_of = np.arange(len(listed)) if numbers is None else numbers
+        cell_of = np.arange(len(listed)) if repeats is None else repeats.cell_of
         _check_straight(points, list(top.values()), cell_of, contents.points.dtype)
     if tags is not None and tags not in contents.arrays:
         raise ValueError(f"it has no array {tags!r} on its cells; it has {list(contents.arrays)}")
@@ -86,7 +86,7 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
         if number in top:
             span = slice(starts[number], starts[number] + len(top[number].nodes))
             places = _places(span, rows)
-            cells[key].append(places if numbers is None else numbers[places])
+            cells[key].append(places if repeats is None else repeats.cell_of[places])
             firsts.append((key, span, rows))
         elif number in lower and lower[number].shape == SIMPLICES[dim - 1]:
             facets[key].append(renumbered[checked(lower[number].nodes[rows][:, :dim], len(points))])
@@ -96,13 +96,13 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
     first = np.zeros(len(listed), dtype=np.int64)
     for key, span, rows in reversed(firsts):
         first[span][rows] = cell_tags[key]
-    if kept is not None and numbers is not None:
+    if repeats is not None:
         tagged, listings = np.flatnonzero(first)[::-1], first
-        first = np.zeros(len(kept), dtype=np.int64)
-        first[numbers[tagged]] = listings[tagged]
+        first = np.zeros(len(repeats.kept), dtype=np.int64)
+        first[repeats.cell_of[tagged]] = listings[tagged]
     return {
         "nodes": nodes,
-        "cells": topology if kept is None else listed[kept],
+        "cells": topology if repeats is None else listed[repeats.kept],
         "cell_tags": first,
         "cell_groups": {tag: held for tag, held in cell_groups.items() if tag},
         "cell_names": {name: tag for name, tag in cell_names.items() if tag},
@@ -132,12 +132,18 @@ def _places(span: slice, rows: Array | slice) -> Array:
     return span.start + checked(rows[:, None], span.stop - span.start)[:, 0]
 
 
-def _once_each(listed: Array) -> tuple[Array, Array]:
-    """Return the first listing of each cell, and the cell of each listing."""
+class _Repeats(NamedTuple):
+    """The first listing of each cell, and the cell of each listing."""
+
+    kept: Array
+    cell_of: Array
+
+
+def _once_each(listed: Array) -> _Repeats:
     same = unique_rows(np.sort(listed, axis=1))[1]
     first = np.unique(same, return_index=True)[1]
     kept = np.sort(first)
-    return kept, np.searchsorted(kept, first)[same]
+    return _Repeats(kept, np.searchsorted(kept, first)[same])
 
 
 def _take_tags(contents: Contents, blocks: dict[int, Block], wanted: str | None) -> None:

@@ -64,7 +64,8 @@ def test_tags_of_one_byte_are_saved_as_colours(tmp_path, binary):
     "change",
     [
         lambda text: text.replace(b"vtk output", "Stärke".encode("cp1252")),
-        lambda text: text.replace(b"\n", b"\r\n"),
+        lambda text: text.replace(b"\n", b" \r\n"),
+        lambda text: text.replace(b"\n", b"\r"),
         lambda text: text.decode().encode("utf-16"),
         lambda text: text.replace(b"FieldData 2\n", b"FieldData 3\nn 1 60 float\n" + 60 * b"nan\n"),
     ],

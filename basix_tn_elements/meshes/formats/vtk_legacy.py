@@ -18,12 +18,11 @@ _HEAD = re.compile(
     re.IGNORECASE,
 )
 _LINE = re.compile(rb"[ \t\r\n]{0,1000}([^\n]{1,1000})\n")
-_END, _WORD = (
-    re.compile(rb"\s*\Z"),
-    re.compile(rb"\n(?![-+.\d\n])[ \t]*(?!(?i:nan|inf)\b)[^-+.\d\s]"),
-)
+_END = re.compile(rb"\s*\Z")
+# A line that starts with no number. The first test is there for speed.
+_WORD = re.compile(rb"\n(?![-+.\d\n])[ \t]*(?!(?i:nan|inf)\b)[^-+.\d\s]")
 # It ends in a blank line, but a component without a name has one too.
-_METADATA = rb"\s*METADATA\r?\n(?:COMPONENT_NAMES\r?\n(?:.*\n){%d})?(?:[ \t]*\S.*\n)*+[ \t\r]*\n"
+_METADATA = rb"\s*METADATA.*\n(?:COMPONENT_NAMES.*\n(?:.*\n){%d})?(?:[ \t]*\S.*\n)*+[ \t\r]*\n"
 _TYPES = {"float": "f4", "double": "f8", "vtkidtype": "i4", "signed_char": "i1"}
 for _name, _size in (("char", 1), ("short", 2), ("int", 4), ("long", 8)):
     _TYPES |= {_name: f"i{_size}", f"vtktypeint{8 * _size}": f"i{_size}"}
