@@ -5,6 +5,8 @@ Imports are late, since all that `run` loads delays its script.
 
 import json
 import os
+import sys
+import warnings
 from argparse import Namespace
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
@@ -82,7 +84,14 @@ def mesh(args: Namespace) -> int:
     from basix_tn_elements.meshes.summary import describe
 
     figure = _figure(args.plot) if args.plot else None
-    found = Mesh.read(args.file, straighten=args.straighten)
+    try:
+        with warnings.catch_warnings(record=True) as notes:
+            found = Mesh.read(args.file, straighten=args.straighten)
+    except ValueError as error:
+        advice = "Mesh.read(path, straighten=True)"
+        raise ValueError(str(error).replace(advice, f"--straighten, or {advice},")) from error
+    for note in notes:
+        print(f"basix-tn: warning: {note.message}", file=sys.stderr)
     if figure is not None:
         from basix_tn_elements.plot.meshes import draw_groups
 

@@ -10,6 +10,9 @@ from basix_tn_elements.support.arrays import Array, as_indices, as_numbers, chun
 
 # Squares of volumes and gradients have to stay within the range of a double.
 _MAX_EXPONENT = 120
+# Nodes are at one place if they round alike to this part of the largest coordinate.
+_GRID = 2.0**40
+_MIXERS = np.array([0x5851F42D4C957F2D, 0x2545F4914F6CDD1D, 0x1E3779B97F4A7C15])
 
 
 def as_nodes(nodes: npt.ArrayLike) -> Array:
@@ -61,7 +64,7 @@ def as_cells(cells: npt.ArrayLike, nodes: Array) -> Array:
 
 def check_volumes(nodes: Array, topology: Topology) -> None:
     """Refuse a cell that is flat."""
-    cells, survey = topology.cells, topology.survey
+    cells, survey = topology.cells, topology.survey if nodes is topology.nodes else None
     found = _doubtful(nodes, cells) if survey is None else survey.doubtful
     for doubtful in (found[part] for part in chunks(len(found), nodes.shape[1] ** 2)):
         vertices = corners(nodes, cells[doubtful])
@@ -81,6 +84,22 @@ def _doubtful(nodes: Array, cells: Array) -> Array:
         vertices = np.take(axes, cells[part].T, axis=1, mode="clip").swapaxes(0, 1)
         marks[part] = may_be_degenerate(vertices, reach)
     return np.flatnonzero(marks)
+
+
+def seams(nodes: Array, topology: Topology) -> str | None:
+    """Describe the nodes that lie on another, which parts that were meshed apart leave."""
+    x = nodes if topology.survey is None else nodes[topology.survey.is_open]
+    steps = np.round(x * (_GRID / np.abs(x).max())).astype(np.int64)
+    keys = steps @ _MIXERS[: x.shape[1]]
+    ordered = np.sort(keys)
+    if not len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        return None
+    return (
+        f"{len(repeated)} nodes lie on another, as at "
+        f"{x[np.isin(keys, repeated).argmax()].tolist()}, so the cells there are not "
+        "joined, and their facets count as boundary. Unless that is a slit, join the parts before "
+        "you mesh: in Gmsh, with BooleanFragments or Coherence"
+    )
 
 
 def check_facets(facets: Array, cell2facet: Array, sorted_cells: Array) -> None:

@@ -51,6 +51,8 @@ def _read(file: Path, straighten: bool) -> Contents:
     suffix = file.suffix.lower()
     if file.stat().st_size == 0:
         raise UnreadableError("it is empty")
+    if suffix in (".geo", ".step", ".stp", ".iges", ".igs", ".brep"):
+        raise ValueError("it is a geometry; mesh it first, as with: gmsh FILE -3 -o mesh.msh")
     if suffix == ".gz":
         with (
             tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,

@@ -35,7 +35,8 @@ class Groups:
                 + (
                     f"it has {known}"
                     if any(self.members)
-                    else f"it has no {self.kind} groups at all"
+                    else f"it has no {self.kind} groups at all. With DOLFINx's MeshTags, give a "
+                    "DG0 Function for cells, and select facets by position"
                 )
             )
         return self.members[tag]

@@ -55,10 +55,14 @@ class Mesh:
         cell_names: Mapping[str, int] | None = None,
         facet_names: Mapping[str, int] | None = None,
     ) -> None:
-        # A Topology has been checked, by our reader or by DOLFINx, and may be empty. The arrays
-        # that come with it are copies already.
+        # A Topology has been checked, by our reader or by DOLFINx, and may be empty. Its nodes are
+        # writable until its first mesh is made, whose arrays are ours and so need no copy.
+        is_ours = (
+            isinstance(cells, Topology) and nodes is cells.nodes and cells.nodes.flags.writeable
+        )
         if isinstance(cells, Topology):
-            coordinates, self.topology = np.asarray(nodes), cells
+            coordinates = cells.nodes if is_ours else np.array(nodes, dtype=np.float64, order="C")
+            self.topology = cells
         else:
             coordinates = checks.as_nodes(nodes)
             self.topology = Topology(coordinates, checks.as_cells(cells, coordinates))
@@ -67,22 +71,21 @@ class Mesh:
             self.topology.cells,
             self.topology.dim,
         )
-        is_callers = self.topology is not cells
         checks.check_volumes(self.nodes, self.topology)
-        if is_callers and not self.topology.facet_index.is_plain:
+        if self.topology is not cells and not self.topology.facet_index.is_plain:
             checks.check_facets(*self.topology.table(self.dim - 1), self.topology.sorted_cells)
 
         ncells = len(self.cells)
         tags = np.zeros(ncells, dtype=np.int64)
         if cell_tags is not None:
             tags = as_indices(cell_tags, "cell_tags")
-            tags = tags.copy() if is_callers else tags
+            tags = tags if is_ours else tags.copy()
             if tags.shape != (ncells,):
                 raise ValueError(f"cell_tags needs one tag for each of {ncells} cells")
         if cell_groups is None:
             self.cell_groups = {} if cell_tags is None else groups.groups_of_tags(tags)
         else:
-            self.cell_groups = groups.as_cell_groups(cell_groups, ncells, copy=is_callers)
+            self.cell_groups = groups.as_cell_groups(cell_groups, ncells, copy=not is_ours)
             for tag in reversed(self.cell_groups if cell_tags is None else {}):
                 tags[self.cell_groups[tag]] = tag
         self.cell_tags = frozen(tags)
@@ -139,7 +142,7 @@ class Mesh:
                 "and stay unused; the file may be cut short, or saved without some of its volumes"
             )
         mesh.facet_names = {name: tag for name, tag in names.items() if tag in mesh.facet_groups}
-        for note in contents.notes:
+        for note in filter(None, [*contents.notes, checks.seams(mesh.nodes, mesh.topology)]):
             warn(f"{path}: {note}")
         return mesh
 

@@ -226,10 +226,9 @@ def _check_flat(nodes: Array, dim: int) -> None:
         raise ValueError(
             f"the cells form a {'surface' if dim == 2 else 'curve'} in {nodes.shape[1]}D: "
             f"{'xyz'[min(axis, 2)]} runs from {nodes[:, axis].min():g} to "
-            f"{nodes[:, axis].max():g}. Put "
-            "a flat mesh at a constant z; give a solid a physical volume, so that Gmsh "
-            "saves it; for "
-            "a true surface use tn.element in DOLFINx"
+            f"{nodes[:, axis].max():g}. Put a flat mesh at a constant z; mesh a solid in 3D "
+            "(gmsh -3), and give it a physical volume, so that Gmsh saves it; for a true surface "
+            "use tn.element in DOLFINx"
         )
 
 

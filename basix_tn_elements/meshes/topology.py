@@ -21,7 +21,8 @@ class Topology:
         exterior: Under MPI, the collective call that returns `exterior`.
 
     Attributes:
-        survey: That of a large mesh, or None.
+        nodes: As given.
+        survey: That of a large mesh on those, or None.
     """
 
     def __init__(
@@ -33,7 +34,7 @@ class Topology:
     ) -> None:
         self.cells, self.dim = frozen(cells), cells.shape[1] - 1
         self.owned = len(cells) if owned is None else owned
-        self.survey, self._exterior = survey(nodes, cells), exterior
+        self.nodes, self.survey, self._exterior = nodes, survey(nodes, cells), exterior
         self._tables: dict[int, tuple[Array, Array]] = {}
 
     @cached_property

@@ -123,8 +123,9 @@ class DarcyData:
             cell = int(np.argmax(broken))
             raise ValueError(
                 f"sources and fluxes do not balance in the closed piece with cell {cell}: the "
-                f"sources exceed the outflow by {excess[cell]:.6g}, of {moved[cell]:.6g} in all; "
-                "make them equal, or give the pressure on part of the boundary"
+                f"sources {'exceed' if excess[cell].real > 0 else 'fall short of'} the outflow by "
+                f"{abs(excess[cell]):.6g}, of {moved[cell]:.6g} in all; make them equal, or give "
+                "the pressure on part of the boundary"
             )
         density = excess / self._by_piece(weights.sum(axis=1))
         self.load = (sources - density[:, None] * weights).ravel()

@@ -106,11 +106,14 @@ def split_data(mesh: Mesh, facets: Facets, data: Any, name: str) -> Iterator[tup
     for key, mask in masks.items():
         if mask.any():
             yield facets.take(mask), data[key]
-        elif not is_zero(data[key]):
-            raise ValueError(
-                f"{name}[{key!r}] would be ignored: none of that group's facets gets this "
-                "condition; select the group, or drop the key"
-            )
+            continue
+        message = (
+            f"{name}[{key!r}] would be ignored: none of that group's facets gets this "
+            "condition; select the group, or drop the key"
+        )
+        if not is_zero(data[key]):
+            raise ValueError(message)
+        warn(message)
 
 
 def is_zero(data: Any) -> bool:

@@ -58,7 +58,8 @@ class Space:
         if not isinstance(mesh, Mesh):
             raise TypeError(
                 f"expected a tn.Mesh, not {type(mesh).__name__}; "
-                "a DOLFINx function space goes to fenicsx.space"
+                "a file goes to tn.Mesh.read, "
+                "a DOLFINx function space to fenicsx.space, and a form to fenicsx.LinearProblem"
             )
         # The package's other layers use layout, ranks and arrays, which are not public.
         layout = family if isinstance(family, Layout) else _layout(mesh, family, degree, frames)
@@ -239,6 +240,8 @@ def as_space(space: Any) -> Space:
 
 def as_dofs(V: Space, dofs: Any, name: str) -> Array:
     """Check a caller's list of DoFs, and return it sorted; None is the empty list."""
+    if isinstance(dofs, str):
+        raise ValueError(f"{name} must list DoFs; pass V.boundary_dofs({dofs!r})")
     listed = np.unique(as_indices([] if dofs is None else dofs, name))
     if len(listed) and not 0 <= listed[0] <= listed[-1] < V.ndofs:
         raise ValueError(f"{name} must list DoFs from 0 to {V.ndofs - 1}, as boundary_dofs does")

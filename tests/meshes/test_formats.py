@@ -269,6 +269,20 @@ def test_gmshs_options(tmp_path, option):
     assert {tag: mesh.faces[f].tolist() for tag, f in mesh.facet_groups.items()} == {7: [[0, 1]]}
 
 
+def test_gmshs_usual_slips_are_named(tmp_path):
+    head = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+    for name, content in (("m.geo", "Box(1) = {0, 0, 0, 1, 1, 1};"), ("m.msh", head)):
+        (path := tmp_path / name).write_text(content)
+        with pytest.raises(ValueError, match="gmsh FILE -3"):
+            tn.Mesh.read(path)
+    path.write_text(
+        f'{head}$PhysicalNames\n1\n2 5 "air"\n$EndPhysicalNames\n$Nodes\n4\n{NODES}$EndNodes\n'
+        "$Elements\n1\n1 2 2 0 1 1 2 3\n$EndElements\n"
+    )
+    with pytest.warns(UserWarning, match="SaveAll"):
+        assert tn.Mesh.read(path).cell_groups == {}
+
+
 SEEDS = [
     *OPTIONS.values(),
     *(

@@ -134,6 +134,30 @@ def test_many_cells_around_one_edge(count):
     assert np.array_equal(mesh.faces[mesh.facet_groups[1]], expected)
 
 
+@pytest.mark.parametrize("limit", [1, large.LARGE])
+def test_another_mesh_on_the_same_topology(limit):
+    with patch.object(large, "LARGE", limit):
+        mesh = tn.Mesh(*rough_arrays(2, 3))
+        for nodes in (mesh.nodes, 2 * mesh.nodes):
+            tags, held = np.ones(len(mesh.cells), dtype=np.int64), np.arange(5)
+            other = tn.Mesh(nodes, mesh.topology, tags, cell_groups={1: held})
+            pairs = (nodes, other.nodes), (tags, other.cell_tags), (held, other.cell_groups[1])
+            assert not any(np.shares_memory(*pair) for pair in pairs)
+        with pytest.raises(ValueError, match="degenerate"):
+            tn.Mesh(mesh.nodes * [1, 1, 0], mesh.topology)
+
+
+@pytest.mark.parametrize("gap", [0, 1e-15, 1e-6])
+def test_parts_that_touch_and_are_not_joined(tmp_path, gap):
+    cube = tn.Mesh.unit_cube(3)
+    nodes = np.vstack([cube.nodes, cube.nodes + np.array([1 + gap, 0, 0])])
+    cells = np.vstack([cube.cells, cube.cells + len(cube.nodes)])
+    meshio.write_points_cells(path := tmp_path / "m.vtu", nodes, [("tetra", cells)])
+    notes = same_either_way(lambda: tn.Mesh.read(path))[-1]
+    assert len(notes) == (gap < 1e-6)
+    assert all("16 nodes lie on another, as at [1.0, 0.0, 0.0]" in note for note in notes)
+
+
 def test_a_large_mesh_can_be_pickled():
     with patch.object(large, "LARGE", 1):
         mesh = pickle.loads(pickle.dumps(tn.Mesh(*rough_arrays(2, 3))))

@@ -66,6 +66,7 @@ def test_tags_of_one_byte_are_saved_as_colours(tmp_path, binary):
         lambda text: text.replace(b"vtk output", "Stärke".encode("cp1252")),
         lambda text: text.replace(b"\n", b" \r\n"),
         lambda text: text.replace(b"\n", b"\r"),
+        lambda text: text.replace(b"CELL_DATA 60\n", b"CELL_DATA 60\n" + 600 * b" \r\n"),
         lambda text: text.decode().encode("utf-16"),
         lambda text: text.replace(b"FieldData 2\n", b"FieldData 3\nn 1 60 float\n" + 60 * b"nan\n"),
     ],
@@ -73,6 +74,23 @@ def test_tags_of_one_byte_are_saved_as_colours(tmp_path, binary):
 def test_text_as_editors_and_solvers_leave_it(tmp_path, change):
     assert change(TEXT) != TEXT
     assert sizes(read(tmp_path, change(TEXT))) == [{10: 24, 20: 24}, {101: 4, 102: 8}]
+
+
+def test_colours_yield_to_other_tags(tmp_path):
+    colours = b"COLOR_SCALARS flag 1\n" + 60 * b"1 " + b"\nSCALARS part"
+    with pytest.warns(UserWarning, match="taken from 'part'"):
+        mesh = read(tmp_path, TEXT.replace(b"SCALARS CellEntityIds", colours))
+    assert list(mesh.cell_groups) == [10, 20]
+
+
+def test_a_last_byte_that_is_missing(tmp_path):
+    with pytest.raises(ValueError, match="cannot be read"):
+        read(tmp_path, (DATA / "gmsh_binary.vtk").read_bytes()[:-1])
+
+
+def test_tags_that_stand_among_the_values_on_points(tmp_path):
+    with pytest.raises(ValueError, match="cannot be read"):
+        read(tmp_path, TEXT + b"FIELD FieldData 1\npart 1 60 int\n" + 60 * b"1\n")
 
 
 def test_lz4_is_named(tmp_path):

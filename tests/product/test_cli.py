@@ -166,6 +166,12 @@ def test_mesh(tmp_path, capsys, name):
     assert (tmp_path / "groups.png").stat().st_size > 10_000
 
 
+def test_mesh_gives_a_warning_one_line(capsys):
+    assert main(["mesh", str(Path(__file__).parent.parent / "data/meshes/truncated.inp")]) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert lines and all(line.startswith("basix-tn: warning: ") for line in lines)
+
+
 def test_the_quality_of_the_worst_cell():
     nodes = [[0, 0], [2, 0], [1, 3**0.5], [1, -1]]
     assert "worst cell: 0 at (1, 0.5774), of quality 1," in describe(tn.Mesh(nodes, [[0, 1, 2]]))

@@ -135,6 +135,10 @@ def test_maxwells_boundary_by_names():
         mesh, 2, boundary=lambda x: (0, np.sin(np.pi * x[1]) * (x[0] == 0))
     ).E
     assert relative(tn.solve_maxwell(mesh, 2, boundary=port).E, expected) < 1e-13
+    with pytest.warns(UserWarning, match=r"boundary\['back'\] would be ignored"):
+        tn.solve_maxwell(mesh, 1, boundary=port, where=["left", "right", "front"])
+    with pytest.raises(ValueError, match=r"V\.boundary_dofs\('left'\)"):
+        tn.preconditioner(tn.Space(mesh, "N2E", 1), fixed="left")
 
 
 def test_one_function_for_several_walls_warns():
@@ -190,6 +194,8 @@ def test_a_sealed_box(solve, dim):
     assert Q.evaluate(p, centres) == pytest.approx(7.5 - centres[:, 0], abs=1e-10)
     with pytest.raises(ValueError, match=r"exceed the outflow by 0\.25,"):
         solve(mesh, 0.25, mean_pressure=0.0, **closed)
+    with pytest.raises(ValueError, match=r"fall short of the outflow by 0\.5,"):
+        solve(mesh, -0.5, mean_pressure=0.0, **closed)
     with pytest.raises(np.linalg.LinAlgError, match="mean_pressure"):
         solve(mesh, **closed)
 

@@ -41,7 +41,10 @@ def read_gmsh(content: bytes | mmap) -> Contents:
     )
     for needed in ({"Nodes", "ParametricNodes"}, {"Elements"}):
         if not given & needed:
-            raise UnreadableError(f"it has no ${min(needed)} section")
+            raise ValueError(
+                f"cannot be read: it has no ${min(needed)} section, so it is cut short or was "
+                "saved before it was meshed; mesh it again, as with: gmsh FILE -3 -o mesh.msh"
+            )
     readers = [(name, Numbers(name, body, order, size)) for name, body in sections]
     read_nodes = gmsh_lists.nodes if version < 3 else _nodes
     lists = [read_nodes(reader, version) for name, reader in readers if name.endswith("Nodes")]
@@ -60,6 +63,11 @@ def read_gmsh(content: bytes | mmap) -> Contents:
         elif name == "Elements":
             _add_elements(contents, _elements(reader, version), places, physical)
             reader.finish()
+    if version < 3 and contents.names and not contents.members:
+        contents.notes.append(
+            "it names groups, and puts no element in them, as format 2 does with Mesh.SaveAll; "
+            "turn that off, or save in format 4.1"
+        )
     _join_shares(contents)
     return contents
 

@@ -28,10 +28,10 @@ def read_vtk(file: Path) -> Contents:
     if contents := read_grid(content := file_content(file)):
         return contents
     if not (is_plain := _PLAIN.match(content) and content[-1:] == b"\n"):
-        # Gmsh ends a binary file without the line end that meshio waits for.
-        content = _TITLE.sub(rb"\1title", plain_text(content[:]), count=1) + b"\n"
-        if contents := read_grid(content):
+        if contents := read_grid(content := plain_text(content[:])):
             return contents
+        # Gmsh ends a binary file without the line end that meshio waits for.
+        content = _TITLE.sub(rb"\1title", content, count=1) + b"\n"
     for count in (int(word) for words in _COUNTS.findall(content) for word in words.split()):
         if count > len(content):
             raise UnreadableError(

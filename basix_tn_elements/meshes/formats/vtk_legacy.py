@@ -17,7 +17,7 @@ _HEAD = re.compile(
     rb"# vtk DataFile Version.*\n.*\n\s*(ASCII|BINARY)\s+DATASET\s+UNSTRUCTURED_GRID\s",
     re.IGNORECASE,
 )
-_LINE = re.compile(rb"[ \t\r\n]{0,1000}([^\n]{1,1000})\n")
+_LINE = re.compile(rb"\s*+([!-\xff][^\n]{0,1000})\n")
 _END = re.compile(rb"\s*\Z")
 # A line that starts with no number. The first test is there for speed.
 _WORD = re.compile(rb"\n(?![-+.\d\n])[ \t]*(?!(?i:nan|inf)\b)[^-+.\d\s]")
@@ -69,7 +69,7 @@ class _Cursor:
             return []
         if not (line := self._skip(_LINE)):
             raise ValueError("not a line of text")
-        return line[1].decode().split()
+        return [word.decode() for word in line[1].split()]
 
     def is_before(self, word: bytes) -> bool:
         return self._content[self._place : self._place + len(word)] == word
@@ -101,7 +101,7 @@ def _arrays(cursor: _Cursor) -> tuple[dict[str, Array], dict[str, Array]]:
     mesh: dict[str, Array] = {}
     on_cells: dict[str, Array] = {}
     named: dict[str, Array] = {}
-    size = 0
+    size, colours = -1, []
     while words := cursor.words():
         key = words[0].upper()
         _require(key not in mesh)
@@ -115,6 +115,7 @@ def _arrays(cursor: _Cursor) -> tuple[dict[str, Array], dict[str, Array]]:
             mesh[key] = cursor.array("int", int(words[-1])).ravel()
         elif key in ("CELL_DATA", "POINT_DATA"):
             size, named = int(words[1]), on_cells if key == "CELL_DATA" else {}
+            _require(size >= 0)
         elif key == "SCALARS":
             _require(cursor.words()[0].upper() == "LOOKUP_TABLE")
             named[words[1]] = cursor.array(words[2], size, int([*words, "1"][3]))
@@ -125,13 +126,16 @@ def _arrays(cursor: _Cursor) -> tuple[dict[str, Array], dict[str, Array]]:
             named[words[1]] = (
                 np.round(255 * values.clip(0, 1)).astype(np.uint8) if cursor.is_text else values
             )
+            colours.append(words[1])
         elif key == "FIELD":
             for _ in range(int(words[2])):
                 name, width, count, kind = cursor.words()
+                _require(size in (-1, int(count)))
                 named[name] = cursor.array(kind, int(count), int(width))
         else:
             named[words[1]] = cursor.array(words[2], size, _WIDTHS[key])
-    return mesh, on_cells
+    # Of several arrays that could be the tags the first is taken, and colours are the least likely.
+    return mesh, dict(sorted(on_cells.items(), key=lambda item: item[0] in colours))
 
 
 def _contents(mesh: dict[str, Array], on_cells: dict[str, Array]) -> Contents:
