@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from basix_tn_elements.fenicsx.runtime import factor_package, load, together
+from basix_tn_elements.fenicsx.condensation import condensed_solver
+from basix_tn_elements.fenicsx.runtime import factor_package, load
 from basix_tn_elements.operators.transfers import join, split
-from basix_tn_elements.solvers.backends import superlu
 from basix_tn_elements.solvers.cycle import Solver
 from basix_tn_elements.spaces.sorted_cells import BATCH, Dofs
 from basix_tn_elements.support.arrays import Array, distinct
 
-# Up to this many unknowns, MUMPS's messages cost more than a factorisation on every rank.
+# Up to this many unknowns, MUMPS's messages cost more than `condensed_solver`.
 TINY = 2000
 
 
@@ -33,31 +33,12 @@ class PetscBackend:
 
     def direct(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         if dofs.count() <= TINY:
-            return self._on_each_rank(matrix, dofs)
+            shared = distinct(dofs.exchange.shared)
+            return condensed_solver(self._comm, matrix, shared, self._numbers(dofs)[0])
         return self._solver(matrix, dofs, "lu")
 
     def amg(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         return self._solver(matrix, dofs, "gamg")
-
-    def _on_each_rank(self, local: sparse.csr_array, dofs: Dofs) -> Solver:
-        numbers, entries, comm = self._numbers(dofs)[0], local[:-BATCH, :-BATCH].tocoo(), self._comm
-        mine = numbers, entries.data, numbers[entries.row], numbers[entries.col]
-        listed, values, *indices = map(np.concatenate, zip(*comm.allgather(mine), strict=True))
-        known = distinct(listed)
-        size, places = len(known) + BATCH, np.searchsorted(known, numbers)
-        with together(comm):
-            indices = [np.searchsorted(known, part) for part in indices]
-            factors = superlu(sparse.coo_array((values, indices), (size, size)).tocsr())
-            factors(np.zeros((1, size)))  # a singular matrix shows now
-
-        def solve(rows: Array) -> Array:
-            whole, x = np.zeros((2, len(rows), size)), np.zeros_like(rows)
-            whole[0][:, places] = rows[:, :-BATCH]
-            comm.Allreduce(*whole)
-            x[:, :-BATCH] = factors(whole[1])[:, places]
-            return x
-
-        return solve
 
     def _solver(self, local: sparse.csr_array, dofs: Dofs, kind: str) -> Solver:
         PETSc = load("petsc4py.PETSc")

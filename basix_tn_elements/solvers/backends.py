@@ -57,8 +57,6 @@ def superlu(matrix: sparse.csr_array) -> Solver:
     factors = Factors(matrix[:-BATCH, :-BATCH], "use solver='direct'")
 
     def solve(b: Array) -> Array:
-        if len(b.T) == BATCH:
-            return b
         if np.iscomplexobj(matrix):
             return split(factors.apply(join(b)[:-BATCH, None])[:, 0], len(b.T))
         x = np.zeros_like(b)

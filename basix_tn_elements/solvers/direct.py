@@ -56,6 +56,8 @@ class Factors:
 
     def apply(self, rhs: Array) -> Array:
         """Solve for each column of ``rhs`` with no check, as a preconditioner may."""
+        if len(rhs) == 0:
+            return rhs
         if self._lu is None:
             raise singular(self._mend)
         scales = self._scales[:, None]

@@ -17,7 +17,10 @@ from petsc4py import PETSc
 
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx import backend
+from basix_tn_elements.fenicsx.matrices import fixed_dofs
 from basix_tn_elements.fenicsx.runtime import DolfinxRanks
+from basix_tn_elements.fenicsx.shells import connect
+from basix_tn_elements.spaces.sorted_cells import BATCH
 from basix_tn_elements.support.ranks import Exchange
 
 KINDS = {"N2E": "N2E", "BDM": "BDM", "N2curl": "N2E", "N2div": "BDM", "N1curl": "N2E", "RT": "BDM"}
@@ -90,6 +93,18 @@ def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
         assert ("AMG" in str(P.getPythonContext())) == amg
         counts.append(cg_steps(A, P, u.x.petsc_vec))
     assert abs(counts[0] - counts[1]) <= 3 and counts[0] <= (45 if name == "N1curl" else 25)
+
+
+@pytest.mark.parametrize("mass", [1.0, -30.0, -30.0 + 2j])
+@pytest.mark.parametrize("ranks", [1, dx.WORLD.size])
+def test_the_condensed_solve_inverts_the_sums_of_the_parts(mass, ranks):
+    V = space(dx.rough(3, 3, ranks=ranks), "N1curl", 1)
+    link, problem, _ = connect(V, mass, 1.0, fixed_dofs(V, walls(V)), positive=False)
+    dofs, b = link.dofs, np.zeros((2, link.dofs.size))
+    b[:, :-BATCH] = np.random.default_rng(dx.WORLD.rank).random((2, dofs.size - BATCH))
+    x = backend.PetscBackend(dx.WORLD).direct(problem.matrix(dofs), dofs)(b)
+    problem.operator(dofs).add(x, b, -1.0)
+    assert max([abs(dofs.gathered(row)).max() for row in b]) < 1e-10
 
 
 def test_cycles_that_are_dropped_hold_no_communicators(monkeypatch):
