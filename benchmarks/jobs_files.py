@@ -2,6 +2,7 @@
 
 import tempfile
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import meshio
@@ -59,17 +60,21 @@ def device(n, kind):
     return data
 
 
-def reading(name, n):
-    """The seconds of both readers, and the most bytes that ours allocates."""
+def reading(name, large, small):
+    """The seconds of both readers, and how our seconds and bytes a cell grow from a small file."""
     suffix, kind, options = FORMATS[name]
+    jobs, peaks = {}, {}
     with tempfile.TemporaryDirectory() as folder, np.printoptions(legacy="1.25"):
-        meshio.write(path := Path(folder, f"m.{suffix}"), device(n, kind), kind, **options)
-        mesh = tn.Mesh.read(path)
-        assert len(mesh.cells) == 6 * n**3 and len(mesh.cell_groups) == 2
-        assert kind == "tetgen" or len(mesh.facet_groups[1]) == 12 * n**2
-        kind = kind.rstrip("24")
-        jobs = {"ours": lambda: tn.Mesh.read(path), "meshio": lambda: meshio.read(path, kind)}
-        seconds = race(jobs, 25, patience=3)
-        tracemalloc.start()
-        tn.Mesh.read(path)
-        return seconds | {"cells": len(mesh.cells), "peak": tracemalloc.get_traced_memory()[1]}
+        for n in (small, large):
+            meshio.write(path := Path(folder, f"{n}.{suffix}"), device(n, kind), kind, **options)
+            mesh = tn.Mesh.read(path)
+            assert len(mesh.cells) == 6 * n**3 and len(mesh.cell_groups) == 2
+            assert kind == "tetgen" or len(mesh.facet_groups[1]) == 12 * n**2
+            jobs[n] = partial(tn.Mesh.read, path)
+            tracemalloc.start()
+            jobs[n]()
+            peaks[n] = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        seconds = race(jobs | {"meshio": partial(meshio.read, path, kind.rstrip("24"))}, 25, 5)
+    growth = [cost[large] / cost[small] * (small / large) ** 3 for cost in (seconds, peaks)]
+    return {"ours": seconds[large], "meshio": seconds["meshio"], "growth": growth}

@@ -247,13 +247,10 @@ def fealpy(results):
 
 
 def files(results):
-    def growth(r, key):
-        return f"{r[key] / r['cells'] / (r['small'][key] / r['small']['cells']):.2f}"
-
     header = ["format", "ours, s", "meshio, s", "gain", "growth of time", "of memory"]
     rows = [
         [name, f"{r['ours']:.3f}", f"{r['meshio']:.3f}", gain(r, "meshio")]
-        + [growth(r, key) for key in ("ours", "peak")]
+        + [f"{factor:.2f}" for factor in r["growth"]]
         for name, r in results.items()
     ]
     return {"files": markdown(header, rows)}

@@ -176,10 +176,7 @@ def elements(_):
 def files(_):
     from jobs_files import FORMATS
 
-    def both_sizes(name):
-        return measure("files.reading", name, 55) | {"small": measure("files.reading", name, 35)}
-
-    return report.files({name: both_sizes(name) for name in FORMATS})
+    return report.files({name: measure("files.reading", name, 55, 35) for name in FORMATS})
 
 
 def startup(_):

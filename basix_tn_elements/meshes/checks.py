@@ -88,7 +88,7 @@ def _doubtful(nodes: Array, cells: Array) -> Array:
 
 def seams(nodes: Array, topology: Topology) -> str | None:
     """Describe the nodes that lie on another, which parts that were meshed apart leave."""
-    x = nodes if topology.survey is None else nodes[topology.survey.is_open]
+    x = nodes if topology.survey is None else np.compress(topology.survey.is_open, nodes, axis=0)
     steps = np.round(x * (_GRID / np.abs(x).max())).astype(np.int64)
     keys = steps @ _MIXERS[: x.shape[1]]
     ordered = np.sort(keys)

@@ -21,6 +21,7 @@ from basix_tn_elements.support.arrays import (
     as_numbers,
     as_points,
     chunks,
+    distinct,
     frozen,
     put_rows,
     sum_by_index,
@@ -242,7 +243,7 @@ def as_dofs(V: Space, dofs: Any, name: str) -> Array:
     """Check a caller's list of DoFs, and return it sorted; None is the empty list."""
     if isinstance(dofs, str):
         raise ValueError(f"{name} must list DoFs; pass V.boundary_dofs({dofs!r})")
-    listed = np.unique(as_indices([] if dofs is None else dofs, name))
+    listed = distinct(as_indices([] if dofs is None else dofs, name))
     if len(listed) and not 0 <= listed[0] <= listed[-1] < V.ndofs:
         raise ValueError(f"{name} must list DoFs from 0 to {V.ndofs - 1}, as boundary_dofs does")
     return listed

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.meshes.matching import Matching
-from basix_tn_elements.support.arrays import Array, as_numbers, chunks
+from basix_tn_elements.support.arrays import Array, as_numbers, chunks, distinct
 
 # Entries below this part of their row's largest are round-off.
 _NOISE = 1e-12
@@ -76,7 +76,7 @@ class Ties:
             dofs[resolved.col[kept]],
             resolved.data[kept],
         )
-        gone = np.unique(np.concatenate([dofs[follows], fixed, column[np.isin(row, fixed)]]))
+        gone = distinct(np.concatenate([dofs[follows], fixed, column[np.isin(row, fixed)]]))
         kept = (row >= start) & (row < stop) & (row != column) & ~np.isin(column, gone)
         leaders = np.delete(np.arange(start, stop), gone[(gone >= start) & (gone < stop)] - start)
         row, column = np.append(leaders, row[kept]) - start, np.append(leaders, column[kept])

@@ -25,7 +25,7 @@ from basix_tn_elements.meshes.formats.contents import (
     plain_text,
     whole,
 )
-from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.arrays import Array, distinct
 
 _KEYWORD = re.compile(
     rb"^[ \t]*\*((?:[^\n]*,[ \t\r]*\n(?=[ \t]*[A-Za-z][\w ]*=))*[^\n]*)", re.MULTILINE
@@ -65,7 +65,7 @@ class _Part:
 
     def locate(self, labels: Array) -> Iterator[tuple[int, Array]]:
         """Yield the blocks of some elements, and their rows there."""
-        places, start = np.unique(self.elements(labels)), 0
+        places, start = distinct(self.elements(labels)), 0
         for i, (_, rows) in enumerate(self.blocks):
             low, high = np.searchsorted(places, [start, start + len(rows)])
             if high > low:
