@@ -36,9 +36,12 @@ def alone(name, degree, dofs):
     solve, case = getattr(solvers, name), Case("N2E", 3, degree, dofs)
     solve(Case("N2E", 3, degree, 30_000))
     assert len(case.boundary)
-    start = time.perf_counter()
-    count, steps, work = solve(case)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    start, turns = time.perf_counter(), 0
+    # A short job could fall in a lucky spell of the machine, which a long one cannot.
+    while (elapsed := time.perf_counter() - start) < 5:
+        work = None  # frees the last solution
+        (count, steps, work), turns = solve(case), turns + 1
+    seconds, peak = elapsed / turns, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {"seconds": seconds, "dofs": count, "steps": steps, "peak": 1024 * peak, "work": work()}
 
 
