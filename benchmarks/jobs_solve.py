@@ -36,13 +36,25 @@ def alone(name, degree, dofs):
     solve, case = getattr(solvers, name), Case("N2E", 3, degree, dofs)
     solve(Case("N2E", 3, degree, 30_000))
     assert len(case.boundary)
-    start, turns = time.perf_counter(), 0
-    # A short job could fall in a lucky spell of the machine, which a long one cannot.
-    while (elapsed := time.perf_counter() - start) < 5:
-        work = None  # frees the last solution
-        (count, steps, work), turns = solve(case), turns + 1
-    seconds, peak = elapsed / turns, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    start = time.perf_counter()
+    count, steps, work = solve(case)
+    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {"seconds": seconds, "dofs": count, "steps": steps, "peak": 1024 * peak, "work": work()}
+
+
+def growth(degree):
+    """The time a DoF at a million, over that at 100,000.
+
+    Ten small solves make one turn, since a short job could fall in a lucky spell of the machine.
+    """
+    small, large = (Case("N2E", 3, degree, n) for n in (100_000, 1_000_000))
+    dofs = [solvers.ours(case)[0] for case in (small, large)]
+    jobs = {
+        "small": lambda: [solvers.ours(small)[0] for _ in range(10)],
+        "large": lambda: solvers.ours(large),
+    }
+    seconds = race(jobs, 5, 100, pick=np.median)
+    return seconds["large"] / dofs[1] / (seconds["small"] / (10 * dofs[0]))
 
 
 def in_dolfinx(ways, sign):

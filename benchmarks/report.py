@@ -33,7 +33,7 @@ def machine():
     )
 
 
-def solves(small, large):
+def solves(small, large, slowdowns):
     rows = []
     for (family, dim, degree), r in small.items():
         times = {name: result[0] for name, result in r.items()}
@@ -58,15 +58,8 @@ def solves(small, large):
                 peaks,
             ]
         )
-        growth.append(
-            [
-                degree,
-                *(
-                    f"{ours[k] / ours['dofs'] / (base[k] / base['dofs']):.2f}"
-                    for k in ("seconds", "peak")
-                ),
-            ]
-        )
+        memory = ours["peak"] / ours["dofs"] / (base["peak"] / base["dofs"])
+        growth.append([degree, f"{slowdowns[degree]:.2f}", f"{memory:.2f}"])
     header = [
         "family",
         "cell",

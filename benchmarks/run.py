@@ -56,7 +56,7 @@ def solve(_):
             name: measure("solve.alone", name, degree, dofs) for name in ("ours", "ngsolve")
         }
         agree({name: result["work"] for name, result in large[degree, dofs].items()}, 1e-6)
-    return report.solves(small, large)
+    return report.solves(small, large, {k: measure("solve.growth", k) for k in (2, 4)})
 
 
 def darcy(_):
