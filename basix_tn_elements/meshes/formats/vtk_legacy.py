@@ -77,7 +77,7 @@ class _Cursor:
     def array(self, kind: str, count: int, width: int = 1) -> Array:
         """Return (count, width) numbers, and pass their metadata."""
         dtype, start = np.dtype(_TYPES[kind.lower()]), self._place
-        _require(count >= 0 and 0 < width <= len(self._content) >= count * width)
+        _require(count >= 0 and width > 0 and max(count, 1) * width <= len(self._content))
         if self.is_text:
             word = _WORD.search(self._content, start - 1)
             self._place = word.start() + 1 if word else len(self._content)
