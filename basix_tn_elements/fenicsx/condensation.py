@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.fenicsx.runtime import together
-from basix_tn_elements.operators.transfers import join, split
+from basix_tn_elements.solvers.backends import on_rows
 from basix_tn_elements.solvers.cycle import Solver
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.support.arrays import Array, distinct
@@ -51,9 +51,4 @@ def condensed_solver(comm: Any, local: sparse.csr_array, shared: Array, numbers:
         x[inner] = inside - extension @ between
         return x
 
-    def solve(rows: Array) -> Array:
-        if dtype is float:
-            return np.ascontiguousarray(columns(rows.T).T)
-        return split(columns(join(rows).astype(complex)[:, None])[:, 0], rows.shape[1])
-
-    return solve
+    return on_rows(columns, dtype is complex)

@@ -36,7 +36,8 @@ class SciPyBackend:
         return 3000 if dim == 3 else 20_000
 
     def direct(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
-        return superlu(matrix)
+        factors = Factors(matrix[:-BATCH, :-BATCH], "use solver='direct'")
+        return on_rows(factors.apply, np.iscomplexobj(matrix))
 
     def amg(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         if dofs.size < _SMALLEST:
@@ -52,15 +53,14 @@ class SciPyBackend:
         return solve
 
 
-def superlu(matrix: sparse.csr_array) -> Solver:
-    """Factorise a matrix on one process, but for the closing zeros."""
-    factors = Factors(matrix[:-BATCH, :-BATCH], "use solver='direct'")
+def on_rows(apply: Callable[[Array], Array], is_complex: bool) -> Solver:
+    """Make a `Solver` of one that takes real or complex columns, without the closing zeros."""
 
     def solve(b: Array) -> Array:
-        if np.iscomplexobj(matrix):
-            return split(factors.apply(join(b)[:-BATCH, None])[:, 0], len(b.T))
+        if is_complex:
+            return split(apply(join(b)[:-BATCH, None].astype(complex))[:, 0], len(b.T))
         x = np.zeros_like(b)
-        x[:, :-BATCH] = factors.apply(b[:, :-BATCH].T).T
+        x[:, :-BATCH] = apply(b[:, :-BATCH].T).T
         return x
 
     return solve
