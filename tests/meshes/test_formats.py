@@ -85,6 +85,13 @@ def test_no_piece_is_lost_or_revived(tmp_path, name, encoding):
         assert volumes(tn.Mesh.read(tmp_path / name)) == BOXES
 
 
+@pytest.mark.parametrize("rare", [b"", b"LOOKUP_TABLE colours 1\n0 0 0 1\n"])  # left to meshio
+def test_a_vtk_title_in_any_code_page(tmp_path, rare):
+    content = (DATA / "tags_lost.vtk").read_bytes().replace(b"Created", "Stärke".encode("cp1252"))
+    (tmp_path / "m.vtk").write_bytes(content + rare)
+    assert volumes(tn.Mesh.read(tmp_path / "m.vtk")) == BOXES
+
+
 def test_names():
     boxes = {"air": (24, 1), "copper": (24, 2)}
     assert named(tn.Mesh.read(DATA / "tags_lost.inp")) == (boxes, {"port_1": 4, "PEC_wall": 8})

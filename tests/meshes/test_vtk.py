@@ -18,9 +18,9 @@ TEXT, BINARY = ((DATA / f"vtk9_{kind}.vtk").read_bytes() for kind in ("text", "b
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-def read(folder, content, **options):
+def read(folder, content):
     (path := folder / "m.vtk").write_bytes(content)
-    return tn.Mesh.read(path, **options)
+    return tn.Mesh.read(path)
 
 
 def sizes(mesh):

@@ -25,13 +25,14 @@ _COUNTS = re.compile(rb"\n(?:POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA)((?: +
 
 def read_vtk(file: Path) -> Contents:
     """Read a legacy file. Those that `read_grid` leaves go to meshio."""
-    if contents := read_grid(content := file_content(file)):
+    content = file_content(file)
+    if not (is_plain := bool(_PLAIN.match(content))):
+        content = plain_text(content[:])
+    if contents := read_grid(content):
         return contents
-    if not (is_plain := _PLAIN.match(content) and content[-1:] == b"\n"):
-        if contents := read_grid(content := plain_text(content[:])):
-            return contents
+    if not (is_plain := is_plain and content[-1:] == b"\n"):
         # Gmsh ends a binary file without the line end that meshio waits for.
-        content = _TITLE.sub(rb"\1title", content, count=1) + b"\n"
+        content = _TITLE.sub(rb"\1title", content[:], count=1) + b"\n"
     for count in (int(word) for words in _COUNTS.findall(content) for word in words.split()):
         if count > len(content):
             raise UnreadableError(
