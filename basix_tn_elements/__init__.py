@@ -14,20 +14,20 @@ from basix_tn_elements.elements.definition import ElementDefinition, define
 from basix_tn_elements.elements.registration import register, unregister
 
 if TYPE_CHECKING:
+    from basix_tn_elements.assembly.assembler import Assembler, assemble
+    from basix_tn_elements.assembly.divergence import divergence_matrix
+    from basix_tn_elements.assembly.functionals import boundary_flux, l2_error, load_vector
+    from basix_tn_elements.assembly.nodal_action import operator
+    from basix_tn_elements.assembly.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.elements.comparison import Comparison, change_of_basis, compare
     from basix_tn_elements.meshes.mesh import Mesh
-    from basix_tn_elements.operators.action import operator
-    from basix_tn_elements.operators.assembler import Assembler, assemble
-    from basix_tn_elements.operators.divergence import divergence_matrix
-    from basix_tn_elements.operators.functionals import boundary_flux, l2_error, load_vector
-    from basix_tn_elements.operators.point_blocks import lumped_mass, mass_preconditioner
-    from basix_tn_elements.problems.convergence import Study, convergence_study
-    from basix_tn_elements.problems.leapfrog import Leapfrog
-    from basix_tn_elements.problems.magnetostatics import solve_magnetostatics
-    from basix_tn_elements.problems.maxwell import solve_maxwell
-    from basix_tn_elements.problems.multipoint import solve_multipoint_darcy
-    from basix_tn_elements.problems.poisson import solve_mixed_poisson
-    from basix_tn_elements.solvers.preconditioning import preconditioner
+    from basix_tn_elements.multigrid.preconditioner import preconditioner
+    from basix_tn_elements.problems.darcy.mixed import solve_mixed_poisson
+    from basix_tn_elements.problems.darcy.multipoint import solve_multipoint_darcy
+    from basix_tn_elements.problems.maxwell.leapfrog import Leapfrog
+    from basix_tn_elements.problems.maxwell.magnetostatics import solve_magnetostatics
+    from basix_tn_elements.problems.maxwell.time_harmonic import solve_maxwell
+    from basix_tn_elements.problems.studies.convergence import Study, convergence_study
     from basix_tn_elements.spaces.periodic import periodic_constraint
     from basix_tn_elements.spaces.space import Space
     from basix_tn_elements.spaces.vtu import write_vtu
@@ -74,19 +74,19 @@ _LATE = {
     "meshes.mesh": ("Mesh",),
     "spaces.space": ("Space",),
     "spaces.vtu": ("write_vtu",),
-    "operators.action": ("operator",),
-    "operators.assembler": ("Assembler", "assemble"),
-    "operators.divergence": ("divergence_matrix",),
-    "operators.functionals": ("boundary_flux", "l2_error", "load_vector"),
-    "operators.point_blocks": ("lumped_mass", "mass_preconditioner"),
-    "solvers.preconditioning": ("preconditioner",),
-    "problems.magnetostatics": ("solve_magnetostatics",),
+    "assembly.nodal_action": ("operator",),
+    "assembly.assembler": ("Assembler", "assemble"),
+    "assembly.divergence": ("divergence_matrix",),
+    "assembly.functionals": ("boundary_flux", "l2_error", "load_vector"),
+    "assembly.point_blocks": ("lumped_mass", "mass_preconditioner"),
+    "multigrid.preconditioner": ("preconditioner",),
+    "problems.maxwell.magnetostatics": ("solve_magnetostatics",),
     "spaces.periodic": ("periodic_constraint",),
-    "problems.convergence": ("Study", "convergence_study"),
-    "problems.leapfrog": ("Leapfrog",),
-    "problems.maxwell": ("solve_maxwell",),
-    "problems.multipoint": ("solve_multipoint_darcy",),
-    "problems.poisson": ("solve_mixed_poisson",),
+    "problems.studies.convergence": ("Study", "convergence_study"),
+    "problems.maxwell.leapfrog": ("Leapfrog",),
+    "problems.maxwell.time_harmonic": ("solve_maxwell",),
+    "problems.darcy.multipoint": ("solve_multipoint_darcy",),
+    "problems.darcy.mixed": ("solve_mixed_poisson",),
 }
 
 if not TYPE_CHECKING:

@@ -105,7 +105,7 @@ def convergence(args: Namespace) -> int:
     """Run a study, and report it from the first MPI rank alone."""
     figure = _figure(args.plot) if args.plot else None  # fail now, not after the solves
     speaks = args.backend != "dolfinx" or require("mpi4py.MPI").COMM_WORLD.rank == 0
-    from basix_tn_elements.problems.convergence import convergence_study
+    from basix_tn_elements.problems.studies.convergence import convergence_study
 
     study = convergence_study(
         args.problem, args.degree, args.n, backend=args.backend, solver=args.solver, progress=speaks

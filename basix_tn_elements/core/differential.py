@@ -7,6 +7,8 @@ import numpy as np
 
 from basix_tn_elements.support.arrays import Array, frozen
 
+DERIVATIVES = {"BDM": "div", "N2E": "curl", "Lagrange": "grad"}
+
 
 @cache
 def operator_tensor(name: str, dim: int, components: int) -> Array:

@@ -7,28 +7,28 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from basix_tn_elements.fenicsx.adapter import space
     from basix_tn_elements.fenicsx.explanation import explain
     from basix_tn_elements.fenicsx.forms.hook import accelerate, form
-    from basix_tn_elements.fenicsx.linear_problem import LinearProblem
-    from basix_tn_elements.fenicsx.matrices import assemble_matrix
-    from basix_tn_elements.fenicsx.periodic import periodic_constraint
-    from basix_tn_elements.fenicsx.point_blocks import lumped_mass, mass_preconditioner
-    from basix_tn_elements.fenicsx.shells import operator, preconditioner
+    from basix_tn_elements.fenicsx.matrices.assembly import assemble_matrix
+    from basix_tn_elements.fenicsx.matrices.matrix_free import operator, preconditioner
+    from basix_tn_elements.fenicsx.matrices.periodic import periodic_constraint
+    from basix_tn_elements.fenicsx.matrices.point_blocks import lumped_mass, mass_preconditioner
+    from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
+    from basix_tn_elements.fenicsx.spaces.adapter import space
 
 # Most of these load SciPy and Numba, which a program that only compiles forms never needs.
 _MODULES = {
-    "LinearProblem": "linear_problem",
+    "LinearProblem": "solvers.linear_problem",
     "accelerate": "forms.hook",
     "explain": "explanation",
     "form": "forms.hook",
-    "periodic_constraint": "periodic",
-    "assemble_matrix": "matrices",
-    "lumped_mass": "point_blocks",
-    "mass_preconditioner": "point_blocks",
-    "operator": "shells",
-    "preconditioner": "shells",
-    "space": "adapter",
+    "periodic_constraint": "matrices.periodic",
+    "assemble_matrix": "matrices.assembly",
+    "lumped_mass": "matrices.point_blocks",
+    "mass_preconditioner": "matrices.point_blocks",
+    "operator": "matrices.matrix_free",
+    "preconditioner": "matrices.matrix_free",
+    "space": "spaces.adapter",
 }
 
 __all__ = [

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from basix_tn_elements.fenicsx import versions
-from basix_tn_elements.fenicsx.runtime import factor_package, load
+from basix_tn_elements.fenicsx.libraries import factor_package, load
 from basix_tn_elements.support.tables import Table, Tabular
 
 OURS, FFCX = "basix-tn", "FFCx"
@@ -104,11 +104,11 @@ def _rows(a: Any, options: dict[str, Any], place: str) -> Iterator[Row]:
 
 
 def _solver(a: Any) -> str:
-    from basix_tn_elements.fenicsx.structure import UnsupportedError, structure_of
+    from basix_tn_elements.fenicsx.solvers.form_structure import UnsupportedError, structure_of
 
     try:
         structure = structure_of(a)
-        from basix_tn_elements.fenicsx.strategies import Strategy
+        from basix_tn_elements.fenicsx.solvers.form_cycles import Strategy
 
         return Strategy(structure, ()).description
     except UnsupportedError as error:

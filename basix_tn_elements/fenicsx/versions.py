@@ -7,7 +7,7 @@ source of their time, and is untested.
 import re
 from typing import Any
 
-from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.support.arrays import Array
 
 OLDEST = (0, 9)

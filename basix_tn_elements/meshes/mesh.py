@@ -119,8 +119,8 @@ class Mesh:
             straighten: Keep the vertices of curved cells, which are otherwise refused.
             tags: The name of the array on cells that holds the tags, if a file has several.
         """
-        from basix_tn_elements.meshes.files import read_contents
-        from basix_tn_elements.meshes.reduction import reduce
+        from basix_tn_elements.meshes.io.mesh_arguments import reduce
+        from basix_tn_elements.meshes.io.reading import read_contents
 
         if not Path(path).is_file():
             raise FileNotFoundError(f"there is no mesh file at {path}; check the path")

@@ -11,7 +11,7 @@ from basix_tn_elements.spaces.vtu import broken_grid, on_broken_grid
 from basix_tn_elements.support.arrays import Array, as_integer
 
 if TYPE_CHECKING:
-    from basix_tn_elements.problems.convergence import Study
+    from basix_tn_elements.problems.studies.convergence import Study
 
 _PIXELS = 160
 
@@ -92,7 +92,7 @@ def convergence(study: "Study", field: str | None = None, *, ax: Any = None) -> 
         field: One of its fields; the default is the first.
         ax: 2D axes.
     """
-    from basix_tn_elements.problems.convergence import EXTRA_ORDER
+    from basix_tn_elements.problems.studies.convergence import EXTRA_ORDER
 
     fields = list(study.records[0]["errors"])
     field = fields[0] if field is None else field

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from basix_tn_elements.operators.densities import is_invertible
-from basix_tn_elements.operators.terms import Term
+from basix_tn_elements.assembly.terms import Term
+from basix_tn_elements.matrix_free.coefficients import is_invertible
 from basix_tn_elements.support.arrays import Array
 
 

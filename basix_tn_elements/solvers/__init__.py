@@ -1,1 +1,1 @@
-"""The multigrid cycle, and the choice between a direct and an iterative solve."""
+"""Direct and Krylov solves, the choice between them, and the judgement of a result."""

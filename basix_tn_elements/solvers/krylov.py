@@ -10,8 +10,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 from tqdm import tqdm
 
-from basix_tn_elements.operators.transfers import Map, join, split
-from basix_tn_elements.solvers.cycle import Solver
 from basix_tn_elements.support.arrays import Array, as_numbers
 from basix_tn_elements.support.memory import available_memory
 
@@ -47,22 +45,6 @@ class StalledError(np.linalg.LinAlgError):
 
 class _StopError(Exception):
     pass
-
-
-def as_function(operator: Map) -> Solver:
-    """Return a square `Map` as a function."""
-
-    def apply(x: Array) -> Array:
-        y = np.zeros_like(x)
-        operator.add(x, y)
-        return y
-
-    return apply
-
-
-def on_vectors(function: Solver) -> Function:
-    """Turn a function of rows into one of real or complex vectors."""
-    return lambda x: join(function(split(x, len(x)) if np.iscomplexobj(x) else x[None]))
 
 
 class Iteration:

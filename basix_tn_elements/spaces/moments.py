@@ -6,7 +6,7 @@ So data may jump between cells, and be singular at vertices.
 
 from functools import lru_cache
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import basix
 import numpy as np
@@ -15,24 +15,35 @@ from basix_tn_elements.core.indexing import closure, lattice, rank
 from basix_tn_elements.core.lagrange import LagrangeBasis
 from basix_tn_elements.core.layout import owned_dofs
 from basix_tn_elements.elements.arguments import CELL_DIMS
+from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.meshes.topology import facet_vertices
 from basix_tn_elements.spaces.boundary import Facets
 from basix_tn_elements.spaces.functions import call
 from basix_tn_elements.spaces.integration import by_position, classes_of, rule
+from basix_tn_elements.spaces.records import CellArrays, Layout
 from basix_tn_elements.support.arrays import Array, chunks
-
-if TYPE_CHECKING:
-    from basix_tn_elements.spaces.space import Space
 
 # The rules are exact for data of this many degrees more than the space has.
 _SURPLUS = 6
 
 
-def moment_dofs(V: "Space", f: Any, name: str, facets: Facets | None = None) -> tuple[Array, Array]:
+class Framed(Protocol):
+    """What the interpolant reads of a `Space`."""
+
+    mesh: Mesh
+    layout: Layout
+    arrays: CellArrays
+
+    @property
+    def dof2vector(self) -> Array: ...
+
+
+def moment_dofs(V: Framed, f: Any, name: str, facets: Facets | None = None) -> tuple[Array, Array]:
     """Return DoFs, with repeats, and the interpolant's values: in all cells, or on some facets."""
     mesh, dim, numbering = V.mesh, V.mesh.dim, V.layout.numbering
-    if V.family not in ("BDM", "N2E"):
-        raise ValueError(f"{V.family} has no moment interpolant; use method='point'")
+    family, basis = V.layout.family, V.layout.basis
+    if family not in ("BDM", "N2E"):
+        raise ValueError(f"{family} has no moment interpolant; use method='point'")
     # On DOLFINx's spaces we take Basix's rules, so that the result is the built-in's for all data.
     builtin = V.layout.source is not None
     if facets is None:
@@ -46,20 +57,20 @@ def moment_dofs(V: "Space", f: Any, name: str, facets: Facets | None = None) -> 
         local = by_position(mesh, cells, facet_vertices(dim)[facets.opposite])
         orders = np.column_stack([local, facets.opposite])
     broken = dim > 1 and bool((numbering.owners == 2 ** (dim + 1) - 1).all())
-    points, matrix = _interpolant(V.family, V.basis, facets is not None, builtin, broken)
+    points, matrix = _interpolant(family, basis, facets is not None, builtin, broken)
     dofs, values = [np.empty(0, dtype=np.int64)], [np.empty(0)]
     for order, members in classes_of(orders):
-        renamed = rank(lattice(dim, V.degree)[:, order])
+        renamed = rank(lattice(dim, basis.degree)[:, order])
         for part in chunks(len(members), len(points), 2**15):
             at = cells[members[part]]
             vertices = mesh.nodes[mesh.cells[at][:, order]]
             x = _place(points, vertices)
             samples = call(f, x.reshape(-1, dim).T, (dim,), name).T.reshape(x.shape)
             edges, gradients = vertices[:, 1:] - vertices[:, :1], mesh.gradients[at][:, order[1:]]
-            back, forth = (edges, gradients) if V.family == "N2E" else (gradients, edges)
+            back, forth = (edges, gradients) if family == "N2E" else (gradients, edges)
             pulled = (samples @ back.swapaxes(1, 2)).reshape(len(at), -1)
             nodal = (pulled @ matrix).reshape(len(at), -1, dim)[:, renamed] @ forth
-            local = V.arrays.by_frame(V.cell2dof[at])
+            local = V.arrays.by_frame(numbering.cell2dof[at])
             readings = np.einsum("cqpx,cpx->cqp", V.dof2vector[local], nodal)
             kept = np.ones(local.shape, dtype=bool)
             if facets is not None:

@@ -11,8 +11,8 @@ from basix_tn_elements.core.indexing import lattice, rank
 from basix_tn_elements.meshes.matching import Boundary, match
 from basix_tn_elements.meshes.topology import facet_vertices
 from basix_tn_elements.spaces.boundary import Facets
+from basix_tn_elements.spaces.periodic_dofs import Ties, Trace, as_shifts, find_ties
 from basix_tn_elements.spaces.space import Space, as_dofs, as_space
-from basix_tn_elements.spaces.ties import Ties, Trace, as_shifts, find_ties
 from basix_tn_elements.support.arrays import Array
 
 # Two vertices match within this part of the shift.

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import basix_tn_elements as tn
-from basix_tn_elements.meshes.formats.vtk_legacy import read_grid
+from basix_tn_elements.meshes.io.vtk_legacy import read_grid
 
 DATA = Path(__file__).parent.parent / "data" / "meshes"
 TEXT, BINARY = ((DATA / f"vtk9_{kind}.vtk").read_bytes() for kind in ("text", "binary"))

@@ -6,7 +6,7 @@ from helpers import Polynomial, random_tensors, relative, rough_arrays, rough_me
 from scipy import linalg
 
 import basix_tn_elements as tn
-from basix_tn_elements.problems import examples
+from basix_tn_elements.problems.studies import exact_solutions
 
 
 @pytest.mark.parametrize("problem", ["mixed-poisson", "maxwell"])
@@ -30,11 +30,11 @@ def test_the_examples_against_sympy():
     )
     points = np.random.default_rng(0).random((3, 9))
     for function, exact in (
-        (examples.electric_field, E),
-        (examples.electric_curl, curl(E)),
-        (examples.maxwell_source, [a - b for a, b in zip(curl(curl(E)), E, strict=True)]),
-        (examples.velocity, [-p.diff(t) for t in x]),
-        (examples.poisson_source, -sum(p.diff(t, 2) for t in x)),
+        (exact_solutions.electric_field, E),
+        (exact_solutions.electric_curl, curl(E)),
+        (exact_solutions.maxwell_source, [a - b for a, b in zip(curl(curl(E)), E, strict=True)]),
+        (exact_solutions.velocity, [-p.diff(t) for t in x]),
+        (exact_solutions.poisson_source, -sum(p.diff(t, 2) for t in x)),
     ):
         assert (
             relative(np.array(function(points)), np.array(sympy.lambdify(x, exact)(*points)))

@@ -5,7 +5,8 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu, spsolve
 
 import basix_tn_elements as tn
-from basix_tn_elements.solvers import backends, choice, direct, krylov, ordering
+from basix_tn_elements.multigrid import coarsest
+from basix_tn_elements.solvers import choice, direct, krylov, ordering
 from basix_tn_elements.support import memory
 
 WAVES = {
@@ -31,7 +32,7 @@ def test_maxwell_equals_the_direct_solve(dim, case):
 
 @pytest.mark.parametrize("epsilon", [1.0, 1 + 1j, random_tensors(1, 3)[0]])
 def test_the_true_residual_meets_rtol_with_amg(monkeypatch, epsilon):
-    monkeypatch.setattr(backends.SciPyBackend, "cheap_size", lambda self, dim: 0)
+    monkeypatch.setattr(coarsest.SciPyBackend, "cheap_size", lambda self, dim: 0)
     V, E = tn.solve_maxwell(
         rough_mesh(4, 3), 2, smooth, epsilon=epsilon, solver="iterative", rtol=1e-7
     )

@@ -71,7 +71,7 @@ def test_overlapping_threads_give_blas_back(first_leaves_first):
     code = f"""
 from concurrent.futures import ThreadPoolExecutor
 import numpy, threadpoolctl
-from basix_tn_elements.operators.threads import serial_blas
+from basix_tn_elements.support.threads import serial_blas
 def counts():
     return {{library["num_threads"] for library in threadpoolctl.threadpool_info()}}
 with threadpoolctl.threadpool_limits(2):

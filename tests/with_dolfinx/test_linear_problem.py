@@ -14,12 +14,12 @@ from dolfinx_helpers import IS_COMPLEX, PHASE, close, spread
 from ufl import curl, div, inner
 
 from basix_tn_elements import fenicsx
-from basix_tn_elements.fenicsx import linear_problem, structure
+from basix_tn_elements.fenicsx.solvers import form_structure, linear_problem
 
 
 @pytest.fixture
 def any_size(monkeypatch):
-    for sizes in (structure.SIZES, structure.DIV_SIZES):
+    for sizes in (form_structure.SIZES, form_structure.DIV_SIZES):
         monkeypatch.setitem(sizes, 2, 0)
         monkeypatch.setitem(sizes, 3, 0)
 

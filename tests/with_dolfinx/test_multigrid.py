@@ -16,11 +16,11 @@ from helpers import rough_arrays
 from petsc4py import PETSc
 
 from basix_tn_elements import fenicsx
-from basix_tn_elements.fenicsx import backend
-from basix_tn_elements.fenicsx.matrices import fixed_dofs
-from basix_tn_elements.fenicsx.runtime import DolfinxRanks
-from basix_tn_elements.fenicsx.shells import connect
-from basix_tn_elements.spaces.sorted_cells import BATCH
+from basix_tn_elements.fenicsx.matrices.assembly import fixed_dofs
+from basix_tn_elements.fenicsx.matrices.matrix_free import connect
+from basix_tn_elements.fenicsx.ranks import DolfinxRanks
+from basix_tn_elements.fenicsx.solvers import petsc_coarsest
+from basix_tn_elements.matrix_free.sorted_cells import BATCH
 from basix_tn_elements.support.ranks import Exchange
 
 KINDS = {"N2E": "N2E", "BDM": "BDM", "N2curl": "N2E", "N2div": "BDM", "N1curl": "N2E", "RT": "BDM"}
@@ -78,9 +78,9 @@ def test_cg_with_dolfinxs_matrix(name, dim, degree):
 @pytest.mark.parametrize("name", ["N2E", "BDM", "N1curl"])
 @pytest.mark.parametrize("coarsest", ["SuperLU", "MUMPS", "AMG"])
 def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
-    monkeypatch.setattr(backend, "TINY", 10**4 if coarsest == "SuperLU" else 0)
+    monkeypatch.setattr(petsc_coarsest, "TINY", 10**4 if coarsest == "SuperLU" else 0)
     if amg := coarsest == "AMG":
-        monkeypatch.setattr(backend.PetscBackend, "cheap_size", lambda self, dim: 0)
+        monkeypatch.setattr(petsc_coarsest.PetscBackend, "cheap_size", lambda self, dim: 0)
     mesh, (nodes, cells), counts = spread(7, 3), rough_arrays(7, 3), []
     geometry = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
     for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, geometry, nodes)):
@@ -102,7 +102,7 @@ def test_the_condensed_solve_inverts_the_sums_of_the_parts(mass, ranks):
     link, problem, _ = connect(V, mass, 1.0, fixed_dofs(V, walls(V)), positive=False)
     dofs, b = link.dofs, np.zeros((2, link.dofs.size))
     b[:, :-BATCH] = np.random.default_rng(dx.WORLD.rank).random((2, dofs.size - BATCH))
-    x = backend.PetscBackend(dx.WORLD).direct(problem.matrix(dofs), dofs)(b)
+    x = petsc_coarsest.PetscBackend(dx.WORLD).direct(problem.matrix(dofs), dofs)(b)
     problem.operator(dofs).add(x, b, -1.0)
     assert max([abs(dofs.gathered(row)).max() for row in b]) < 1e-10
 
@@ -115,7 +115,7 @@ def test_cycles_that_are_dropped_hold_no_communicators(monkeypatch):
                 held.append(dx.WORLD.Dup())
         return len([comm.Free() for comm in held])
 
-    monkeypatch.setattr(backend, "TINY", 0)
+    monkeypatch.setattr(petsc_coarsest, "TINY", 0)
     V, counts = space(spread(3, 2), "N2E", 2), []
     for _ in range(2):
         for _ in range(3):

@@ -10,12 +10,11 @@ import numpy as np
 import ufl
 from ufl import classes
 
-from basix_tn_elements.core.differential import operator_tensor
+from basix_tn_elements.core.differential import DERIVATIVES, operator_tensor
 from basix_tn_elements.elements.arguments import cell_name
-from basix_tn_elements.elements.piola import DERIVATIVES
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.expansion import Atom, Expander, Sum, UnsupportedError
-from basix_tn_elements.fenicsx.recognition import piola_family
+from basix_tn_elements.fenicsx.spaces.recognition import piola_family
 from basix_tn_elements.support.arrays import Array
 
 # With fewer DoFs than this in a cell, FFCx's unrolled code is as fast.

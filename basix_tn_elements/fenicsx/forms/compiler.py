@@ -15,7 +15,8 @@ from basix_tn_elements.fenicsx.forms.blocks import blocks_of
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
 from basix_tn_elements.fenicsx.forms.plans import Linked
 from basix_tn_elements.fenicsx.forms.recipes import Recipe, job_of, part_of
-from basix_tn_elements.fenicsx.runtime import load, together
+from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.ranks import together
 
 Options = dict[str, Any]
 

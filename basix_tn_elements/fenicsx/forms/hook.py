@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from basix_tn_elements.fenicsx import versions
-from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.support.notices import warn
 
 ACCELERATED = "accelerated"

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import ufl
 
 from basix_tn_elements.fenicsx.forms.blocks import Block
-from basix_tn_elements.fenicsx.runtime import load
+from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.files import read_sealed, write_sealed
 

@@ -1,0 +1,1 @@
+"""Matrices, loads and point blocks of a `Space`."""

@@ -1,0 +1,1 @@
+"""Our operators as PETSc matrices."""

@@ -1,0 +1,1 @@
+"""`LinearProblem`, and the solvers that it chooses from."""

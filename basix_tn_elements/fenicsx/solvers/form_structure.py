@@ -1,0 +1,158 @@
+"""Reading the mass and the stiffness from a UFL form, to see whether multigrid can solve it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+
+from basix_tn_elements.fenicsx.forms.analysis import Entry, Integral
+from basix_tn_elements.fenicsx.forms.blocks import numbers_of
+from basix_tn_elements.fenicsx.forms.compiler import read
+from basix_tn_elements.fenicsx.forms.expansion import Atom, UnsupportedError
+from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.spaces.recognition import piola_family, why_no_multigrid
+
+# By dimension, the unknowns from which multigrid beats MUMPS, with its second of start-up: in
+# H(curl), and in H(div), where fewer DoFs couple the cells.
+SIZES = {2: 500_000, 3: 25_000}
+DIV_SIZES = {2: 2_000_000, 3: 90_000}
+_OTHER = "the form has terms other than a mass and a curl-curl or div-div"
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A form that multigrid serves.
+
+    Attributes:
+        spaces: The spaces of the solution: the field's, and in a mixed problem the pressure's, as
+            spaces of their own or as views into a mixed one.
+        mass: A number, an array or a UFL expression.
+        stiffness: Likewise.
+        coupling: In a mixed problem, the product of the factors of its two divergence terms.
+        order: Of the spaces in the caller's list of blocks, or None for one form.
+    """
+
+    spaces: Sequence[Any]
+    mass: Any
+    stiffness: Any
+    coupling: complex = 0
+    order: Sequence[int] | None = None
+
+
+def structure_of(a: Any, any_size: bool = False) -> Structure:
+    """Read a form or a nested list of forms, or raise `UnsupportedError` to say why not."""
+    rows = [
+        row if isinstance(row, Sequence) else [row]
+        for row in (a if isinstance(a, Sequence) else [a])
+    ]
+    forms = [
+        form for row in rows for form in row if isinstance(form, ufl.Form) and not form.empty()
+    ]
+    if not forms or any(len(form.arguments()) != 2 for form in forms):
+        raise UnsupportedError("the form is not bilinear")
+    tests, trials = ([form.arguments()[i].ufl_function_space() for form in forms] for i in (0, 1))
+    spaces = [V for i, V in enumerate(tests) if V not in tests[:i]]
+    if any(V not in spaces for V in trials) or len(spaces) != len(rows):
+        raise UnsupportedError("the test and trial spaces differ")
+    leaves = spaces
+    if len(spaces) == 1 and spaces[0].ufl_element().is_mixed:
+        leaves = [spaces[0].sub(i) for i in range(spaces[0].num_sub_spaces)]
+    order = sorted(range(len(leaves)), key=lambda i: piola_family(leaves[i].ufl_element()) is None)
+    leaves = [leaves[i] for i in order]
+    if reason := why_no_multigrid(leaves[0]):
+        raise UnsupportedError(reason)
+    if len(leaves) > 1 and not _is_darcy_pair(leaves):
+        raise UnsupportedError("a mixed problem needs BDM or RT, and DG of one degree less")
+    size = sum(V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in spaces)
+    element = leaves[0].ufl_element()
+    least = (SIZES if piola_family(element) == "N2E" else DIV_SIZES)[leaves[0].mesh.topology.dim]
+    if element.embedded_subdegree < element.embedded_superdegree:
+        least *= 1 if piola_family(element) == "N2E" else 5  # RT costs us as much as BDM does
+    if size < least and not any_size:
+        raise UnsupportedError(f"it is the faster for these {size} unknowns")
+    if any(integral.integral_type() != "cell" for form in forms for integral in form.integrals()):
+        raise UnsupportedError("the form has terms on facets")
+
+    options = {"scalar_type": load("petsc4py.PETSc").ScalarType}
+    sums = [ufl.as_ufl(0)] * 2
+    couplings: dict[bool, list[Any]] = {False: [], True: []}
+    for form in forms:
+        for integral in read(form, options):
+            for (test, trial), tensor in integral.tensors.items():
+                if test != trial:
+                    raise UnsupportedError(_OTHER)
+                sums[test.derivative] = _add(
+                    sums[test.derivative], _restricted(_compact(tensor), integral, form)
+                )
+            for pair, factor in integral.others.items():
+                if len(leaves) == 1 or not _is_coupling(pair, factor) or integral.ids != (-1,):
+                    raise UnsupportedError(_OTHER)
+                couplings[isinstance(pair[0], Entry)].append(complex(factor))
+    coupling = sum(couplings[False]) * sum(couplings[True])
+    if len(leaves) > 1 and not coupling:
+        raise UnsupportedError("the mixed form lacks a divergence term")
+    mass, stiffness = (numbers_of(total) for total in sums)
+    return Structure(leaves, mass, stiffness, coupling, order if len(spaces) > 1 else None)
+
+
+def _is_darcy_pair(spaces: Sequence[Any]) -> bool:
+    velocity, pressure = (V.ufl_element() for V in spaces[:2])
+    return (
+        len(spaces) == 2
+        and piola_family(velocity) == "BDM"
+        and spaces[0].mesh is spaces[1].mesh
+        and not (pressure.is_mixed or pressure.is_quadrature or pressure.reference_value_shape)
+        and pressure.discontinuous
+        and pressure.pullback == ufl.identity_pullback
+        and pressure.embedded_superdegree
+        == pressure.embedded_subdegree
+        == velocity.embedded_superdegree - 1
+    )
+
+
+def _is_coupling(pair: tuple[Any, Any], factor: Any) -> bool:
+    """Tell whether a term is a number times a pressure times a divergence."""
+    field, pressure = pair if isinstance(pair[0], Entry) else pair[::-1]
+    return (
+        isinstance(field, Entry)
+        and field.slot.derivative
+        and isinstance(pressure, Atom)
+        and not pressure.axes
+        and isinstance(factor, ufl.classes.ScalarValue)
+    )
+
+
+def _compact(tensor: list[list[Any]]) -> Any:
+    """Return a multiple of the identity as its factor."""
+    isotropic = all(
+        entry == (tensor[0][0] if i == j else 0)
+        for i, row in enumerate(tensor)
+        for j, entry in enumerate(row)
+    )
+    return tensor[0][0] if isotropic else ufl.as_matrix(tensor)
+
+
+def _add(*terms: Any) -> Any:
+    """A scalar beside a tensor stands for its multiple of the identity."""
+    shape = max(term.ufl_shape for term in terms)
+    first, second = (t * ufl.Identity(shape[0]) if t.ufl_shape != shape else t for t in terms)
+    return first + second
+
+
+def _restricted(coefficient: Any, integral: Integral, form: Any) -> Any:
+    """Set a coefficient to zero outside an integral's subdomains."""
+    if integral.ids == (-1,):
+        return coefficient
+    fem, mesh = load("dolfinx.fem"), form.arguments()[0].ufl_function_space().mesh
+    tags = form.subdomain_data()[mesh.ufl_domain()]["cell"][0]
+    count = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    dofs = count.function_space.dofmap.list[:, 0]
+    for tag in integral.ids:
+        if tag < 0:
+            count.x.array[:] += 1
+        elif tags is not None:
+            count.x.array[
+                dofs[dict(tags).get(tag, []) if isinstance(tags, list) else tags.find(tag)]
+            ] += 1
+    return ufl.conditional(ufl.real(count) > 0.5, count * coefficient, 0 * coefficient)

@@ -1,0 +1,1 @@
+"""DOLFINx's meshes, spaces and coefficients as ours."""

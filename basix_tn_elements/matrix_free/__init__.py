@@ -1,0 +1,1 @@
+"""Mass and stiffness on cells with sorted vertices, applied to many cells at once."""

@@ -1,0 +1,1 @@
+"""The cycle: `levels` of falling degree, their `smoothers`, and the `coarsest` solve."""

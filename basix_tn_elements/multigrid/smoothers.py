@@ -1,0 +1,83 @@
+"""Block Jacobi on a space and on its potentials, scaled for Chebyshev's iteration."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from basix_tn_elements.matrix_free.coefficients import Density
+from basix_tn_elements.matrix_free.sorted_cells import Dofs
+from basix_tn_elements.matrix_free.transfers import Map, Transfer, image
+from basix_tn_elements.multigrid.cycle import largest_eigenvalue, turned
+from basix_tn_elements.multigrid.kernels.entity_blocks import BlockInverse, add_at
+from basix_tn_elements.multigrid.kernels.joint_sums import JointSums
+from basix_tn_elements.support.arrays import Array
+
+# Lanczos's estimate lies below the largest eigenvalue. Chebyshev's iteration diverges above it.
+_LANCZOS_STEPS, _MARGIN = 8, 1.1
+
+
+Part = tuple[BlockInverse, Transfer | None, Array | None]
+
+
+class _Blocks:
+    """``Σ weight G D Gᵀ`` as a `Map`, with one round of messages. Only the first G may be None."""
+
+    def __init__(self, parts: Sequence[Part], weights: Sequence[float]) -> None:
+        self._parts, self._weights = parts, weights
+        self._sums = JointSums([blocks.dofs.exchange for blocks, *_ in parts])
+
+    def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
+        residuals = [turned(x if G is None else G.back(x), turns) for _, G, turns in self._parts]
+        fields = [y if G is None else np.zeros((len(x), G.shape[1])) for _, G, _ in self._parts]
+        for row in range(len(x)):
+            rows = [residual[row] for residual in residuals]
+            own = self._sums.add_up(rows)
+            for i, weight in enumerate(self._weights):
+                self._parts[i][0].add(rows[i], fields[i][row], scale * weight)
+            self._sums.restore(rows[0], own)
+        for (_, G, _), field in zip(self._parts, fields, strict=True):
+            if G is not None:
+                G.add(field, y)
+
+
+def smoother(twin: Map, parts: Sequence[Part]) -> Map:
+    """Return ``Σ G D Gᵀ / a``, with each part scaled to the same largest eigenvalue.
+
+    Args:
+        twin: The definite operator that the blocks come from.
+        parts: Blocks D, the map G from their space or None, and phases for D or None.
+    """
+    total = parts[0][0].dofs.cells.ranks[0].sum
+
+    def bound(inverse: Map, field: Array, steps: int) -> float:
+        start = np.zeros_like(field)
+        twin.add(field, start)
+        return largest_eigenvalue(twin, inverse, start, total, steps)
+
+    plain = [(blocks, G, None) for blocks, G, _ in parts]
+    fields = [_noise(b) if G is None else image(G, _noise(b)) for b, G, _ in parts]
+    weights = [1 / bound(_Blocks([p], [1.0]), x, 3) for p, x in zip(plain, fields, strict=True)]
+    scale = 1 / (_MARGIN * bound(_Blocks(plain, weights), np.sum(fields, axis=0), _LANCZOS_STEPS))
+    return _Blocks(parts, [scale * weight for weight in weights])
+
+
+def _noise(blocks: BlockInverse) -> Array:
+    """Return a random field with like energy in each DoF, whatever the materials and the cells."""
+    dofs, diagonal = blocks.dofs, blocks.diagonal
+    forces = dofs.gathered(np.sqrt(diagonal) * np.random.default_rng(0).uniform(-1, 1, dofs.size))
+    return np.divide(forces, diagonal, out=np.zeros((1, dofs.size)), where=diagonal > 0)
+
+
+def phases(coefficient: Density, dofs: Dofs, is_complex: bool) -> Array:
+    """Return for each DoF the unit number that makes the coefficient around it positive."""
+    cells, turns = dofs.cells, np.ones(dofs.size, dtype=complex)
+    values = np.column_stack([coefficient.traces.real, -coefficient.traces.imag])
+    for dim, (places, free) in enumerate(zip(cells.places, cells.free, strict=True)):
+        if dofs.element.counts[dim]:
+            sums = np.zeros((len(free), 2))
+            for entities in places.T:
+                add_at(sums, np.ascontiguousarray(entities), values)
+            cells.add_up(dim, sums)
+            angles = np.angle(sums @ [1, 1j])
+            dofs.by_entity(turns, dim)[:] = np.exp(1j * angles)[:, None]
+    return turns if is_complex else np.sign(turns.real)

@@ -1,1 +1,0 @@
-"""Matrices, matrix-free operators and integrals, each written once against a space's arrays."""

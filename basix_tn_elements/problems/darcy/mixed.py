@@ -1,0 +1,112 @@
+"""The mixed Poisson, or Darcy, problem (paper, section 7.1)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from basix_tn_elements.core.indexing import lattice
+from basix_tn_elements.matrix_free.transfers import on_vectors
+from basix_tn_elements.meshes.mesh import Mesh
+from basix_tn_elements.multigrid.facet_pressures import multiplier_cycle
+from basix_tn_elements.problems.darcy.conservation import conserved
+from basix_tn_elements.problems.darcy.data import MEND, DarcyData
+from basix_tn_elements.problems.darcy.hybrid import Hybrid
+from basix_tn_elements.solvers.choice import choose
+from basix_tn_elements.solvers.direct import Factors
+from basix_tn_elements.solvers.krylov import Iteration, Options
+from basix_tn_elements.spaces.space import Space
+from basix_tn_elements.support.arrays import Array
+
+
+class MixedSolution(NamedTuple):
+    """The BDM space, the DG space, and the coefficients of the velocity and the pressure."""
+
+    V: Space
+    Q: Space
+    u: Array
+    p: Array
+
+
+def solve_mixed_poisson(
+    mesh: Mesh,
+    degree: int,
+    source: Any = 0.0,
+    *,
+    permeability: Any = 1.0,
+    pressure: Any = 0.0,
+    flux: Any = 0.0,
+    flux_where: Any = None,
+    mean_pressure: float | None = None,
+    solver: str = "auto",
+    rtol: float = 1e-10,
+    progress: bool = False,
+) -> MixedSolution:
+    """Solve ``u + K ∇p = 0`` and ``div u = f`` with BDM of this degree and DG of one less.
+
+    Args:
+        mesh: The mesh.
+        degree: The degree of the velocity.
+        source: f: a function of position, a number, one value a cell, or a dict of those by cell
+            tag or name.
+        permeability: K, in any form that `assemble` takes.
+        pressure: p on the boundary, wherever no flux is given: a function, a number, or a dict of
+            those by facet tag or name.
+        flux: The outward ``u · n`` on the facets of ``flux_where``, likewise.
+        flux_where: Selects boundary facets, as in `Space.boundary_dofs`. None selects none.
+        mean_pressure: The mean of p on each connected piece that has no pressure boundary. Its
+            sources and fluxes must balance.
+        solver: As for `solve_maxwell`. Each cell conserves mass to round-off with either solver.
+        rtol: For the residual of the pressures on the facets, in an iterative solve.
+        progress: As for `solve_maxwell`.
+
+    Raises:
+        numpy.linalg.LinAlgError: If no pressure is given, so that p is not unique, or if the
+            iteration does not converge.
+    """
+    options = Options(solver, rtol, progress)
+    data = DarcyData(mesh, degree, source, permeability, pressure, flux, flux_where, mean_pressure)
+    system = Hybrid(data)
+
+    def direct() -> tuple[Array, Array]:
+        return system.fields(Factors(system.matrix.tocsr(), MEND).solve(system.rhs))
+
+    def iterative() -> tuple[Array, Array]:
+        u, p = system.fields(_iterate(data, system, options))
+        return conserved(data, u), p
+
+    u, p = choose(options, len(system.rhs), mesh.dim, direct, iterative)
+    return MixedSolution(data.V, data.Q, u, data.with_mean(p))
+
+
+def _iterate(data: DarcyData, system: Hybrid, options: Options) -> Array:
+    matrix, mesh, facets = system.matrix, data.V.mesh, system.facets
+    if len(facets) == 0:
+        return system.rhs
+    x, y = np.random.default_rng(0).standard_normal((2, len(system.rhs)))
+    # Scaled by the diagonal, the residual weighs each facet alike, whatever its size and material.
+    scales = np.abs(matrix.diagonal()) ** -0.5
+
+    def product(v: Array) -> Array:
+        return scales * (matrix @ (scales * v))
+
+    definite = (
+        not np.iscomplexobj(matrix) and abs(x @ product(y) - y @ product(x)) < 1e-9 * len(x) ** 0.5
+    )
+    twin = matrix if definite else sparse.bsr_array((matrix + matrix.T).real / 2)
+    twin.sort_indices()
+    linear = data.facet_mass @ lattice(mesh.dim - 1, data.V.degree) / data.V.degree
+    vertices = np.unique(mesh.faces[facets], return_inverse=True)[1].reshape(len(facets), -1)
+    lifts = []
+    for moments, columns in (
+        (linear.sum(axis=1)[:, None], np.arange(len(facets))[:, None]),
+        (linear, vertices),
+    ):
+        values, columns = np.broadcast_arrays(
+            data.areas[facets, None, None] * moments, columns[:, None]
+        )
+        indptr = moments.shape[1] * np.arange(len(x) + 1)
+        lifts.append(sparse.csr_array((values.flatten(), columns.flatten(), indptr)))
+    cycle = on_vectors(multiplier_cycle(twin, lifts))
+    iteration = Iteration(options, product, lambda r: cycle(r / scales) / scales, definite)
+    return scales * iteration.solve(scales * system.rhs, "use solver='direct'")

@@ -1,0 +1,69 @@
+"""The L2 projection of N2E onto its fields with no curl."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from basix_tn_elements.matrix_free.coefficients import Density
+from basix_tn_elements.matrix_free.mass_stiffness import Problem
+from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
+from basix_tn_elements.matrix_free.sorted_elements import piola_element
+from basix_tn_elements.matrix_free.transfers import as_function, between, image, on_vectors
+from basix_tn_elements.multigrid.coarsest import SciPyBackend
+from basix_tn_elements.multigrid.levels import Hierarchy
+from basix_tn_elements.problems.maxwell.cohomology import harmonic_fields
+from basix_tn_elements.solvers.krylov import Iteration, Options
+from basix_tn_elements.support.arrays import Array
+
+
+class Gauge:
+    """Solves ``Zᵀ M Z c = Zᵀ r``, where Z holds the gradients and the harmonic fields.
+
+    Args:
+        dofs: N2E's.
+        direct: Factorise the Laplacian, in place of multigrid.
+
+    Attributes:
+        mass: Applies M.
+    """
+
+    def __init__(self, dofs: Dofs, direct: bool) -> None:
+        cells, dim = dofs.cells, dofs.cells.mesh.dim
+        fields, pins = harmonic_fields(cells)
+        pinned = cells.fixed[0].copy()
+        pinned[pins] = True
+        scalar_cells = replace(cells, fixed=[pinned, *cells.fixed[1:]])
+        scalars = Dofs(scalar_cells, piola_element("Lagrange", dim, dofs.element.basis.degree + 1))
+        one = Density(np.ones((len(cells.cells), 1, 1)))
+        mass = as_function(Problem(cells, "N2E", one, None).operator(dofs))
+        cycle = Hierarchy(
+            Problem(scalar_cells, "Lagrange", None, one), scalars, SciPyBackend(), direct
+        )
+        gradient, lowest = between(scalars, dofs), Dofs(cells, piola_element("N2E", dim, 0))
+        lift, size = between(lowest, dofs), scalars.size
+        harmonic = np.pad(fields.T, [(0, 0), (0, BATCH)])
+        energies = [np.vdot(x := image(lift, field[None]), mass(x)) for field in harmonic]
+
+        def expand(c: Array) -> Array:
+            field = image(gradient, np.ascontiguousarray(c[:, :size]))
+            if energies:
+                lift.add(c[:, size:] @ harmonic, field)
+            return field
+
+        def restrict(r: Array) -> Array:
+            return np.hstack(
+                [gradient.back(r), lift.back(r) @ harmonic.T if energies else r[:, :0]]
+            )
+
+        def precondition(r: Array) -> Array:
+            return np.hstack(
+                [cycle.solve(np.ascontiguousarray(r[:, :size])), r[:, size:] / energies]
+            )
+
+        self.mass, self._expand, self._restrict = map(on_vectors, (mass, expand, restrict))
+        self._steps = on_vectors(lambda c: restrict(mass(expand(c)))), on_vectors(precondition)
+
+    def project(self, residual: Array, rtol: float) -> Array:
+        """Return the field z with no curl for which ``residual − M z`` vanishes on all such."""
+        iteration = Iteration(Options("iterative", rtol), *self._steps, definite=True)
+        return self._expand(iteration.solve(self._restrict(residual), "use solver='direct'"))
