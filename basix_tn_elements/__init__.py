@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from basix_tn_elements.assembly.assembler import Assembler, assemble
     from basix_tn_elements.assembly.divergence import divergence_matrix
     from basix_tn_elements.assembly.functionals import boundary_flux, l2_error, load_vector
-    from basix_tn_elements.assembly.nodal_action import operator
     from basix_tn_elements.assembly.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.elements.comparison import Comparison, change_of_basis, compare
+    from basix_tn_elements.matrix_free.action import operator
     from basix_tn_elements.meshes.mesh import Mesh
     from basix_tn_elements.multigrid.preconditioner import preconditioner
     from basix_tn_elements.problems.darcy.mixed import solve_mixed_poisson
@@ -74,7 +74,7 @@ _LATE = {
     "meshes.mesh": ("Mesh",),
     "spaces.space": ("Space",),
     "spaces.vtu": ("write_vtu",),
-    "assembly.nodal_action": ("operator",),
+    "matrix_free.action": ("operator",),
     "assembly.assembler": ("Assembler", "assemble"),
     "assembly.divergence": ("divergence_matrix",),
     "assembly.functionals": ("boundary_flux", "l2_error", "load_vector"),

@@ -65,8 +65,10 @@ def boundary_flux(
         return facet_flux(V, g, facets, "the boundary value", quadrature_degree)
 
 
-def facet_flux(V: Space, g: Any, facets: Facets, name: str, degree: int | None = None) -> Array:
-    """Return `boundary_flux` on some boundary facets, of this rank's own cells."""
+def facet_flux(
+    V: Space, g: Any, facets: Facets, name: str, degree: int | None = None, offset: Any = 0.0
+) -> Array:
+    """Return `boundary_flux` of ``g − offset`` on some boundary facets, of this rank's own cells."""
     mesh, total = V.mesh, np.zeros(V.ndofs)
     for (cells, opposite), value in split_data(
         mesh, facets.take(facets.cells < V.arrays.owned), g, name
@@ -75,7 +77,9 @@ def facet_flux(V: Space, g: Any, facets: Facets, name: str, degree: int | None =
         areas = -mesh.dim * mesh.cell_volumes[cells] * mesh.gradients[cells, opposite].T
 
         def integrand(members: Array, x: Array, areas: Array = areas, g: Any = value) -> Array:
-            return areas[:, members, None] * call(g, x, (), name).reshape(len(members), -1)
+            return areas[:, members, None] * (call(g, x, (), name) - offset).reshape(
+                len(members), -1
+            )
 
         local = facet_vertices(mesh.dim)[opposite]
         total = total + _integrate(V, cells, local, integrand, _degree(V, degree))

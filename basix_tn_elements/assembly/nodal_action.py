@@ -8,8 +8,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from basix_tn_elements.assembly.action_kernels import gather, scatter, weigh
 from basix_tn_elements.assembly.reference import expansion
-from basix_tn_elements.assembly.terms import Term, mass_term, stiffness_term
-from basix_tn_elements.spaces.space import Space, as_space
+from basix_tn_elements.assembly.terms import Term
+from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support import threads
 from basix_tn_elements.support.arrays import Array, as_numbers, chunks, sum_by_index
 
@@ -132,11 +132,3 @@ class Operator(LinearOperator):
             for term in self._terms
         ]
         return Operator(self._space, terms)
-
-
-def operator(
-    V: Space, mass: Any = 1.0, stiffness: Any = 0.0, *, quadrature_degree: int | None = None
-) -> Operator:
-    """Return the matrix of `assemble` as a matrix-free ``LinearOperator`` with ``diagonal()``."""
-    terms = mass_term(as_space(V), mass), stiffness_term(V, stiffness)
-    return Operator(V, [stages(V, term, quadrature_degree) for term in terms])

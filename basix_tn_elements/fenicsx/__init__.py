@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from basix_tn_elements.fenicsx.matrices.periodic import periodic_constraint
     from basix_tn_elements.fenicsx.matrices.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
+    from basix_tn_elements.fenicsx.solvers.set_multigrid import set_multigrid
     from basix_tn_elements.fenicsx.spaces.adapter import space
 
 # Most of these load SciPy and Numba, which a program that only compiles forms never needs.
@@ -28,6 +29,7 @@ _MODULES = {
     "mass_preconditioner": "matrices.point_blocks",
     "operator": "matrices.matrix_free",
     "preconditioner": "matrices.matrix_free",
+    "set_multigrid": "solvers.set_multigrid",
     "space": "spaces.adapter",
 }
 
@@ -42,6 +44,7 @@ __all__ = [
     "operator",
     "periodic_constraint",
     "preconditioner",
+    "set_multigrid",
     "space",
 ]
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from basix_tn_elements.fenicsx import versions
-from basix_tn_elements.fenicsx.libraries import factor_package, load
+from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
 from basix_tn_elements.support.tables import Table, Tabular
 
 OURS, FFCX = "basix-tn", "FFCx"
@@ -50,11 +51,13 @@ def explain(a: Any, *, dtype: Any = None) -> Explanation:
     """Say whose kernel `form` would give each term, and which solver `LinearProblem` would pick.
 
     Args:
-        a: A UFL form, or a nested list of them.
+        a: A UFL form or a nested list of them; or a `LinearProblem`, for what its last solve used.
         dtype: As for `form`; the default is DOLFINx's scalar type.
     """
     versions.require_release()
     options = {"scalar_type": load("dolfinx").default_scalar_type if dtype is None else dtype}
+    if isinstance(a, LinearProblem):
+        return Explanation(list(_rows(a.ufl_form, options, "")), a.solver.account)
     return Explanation(list(_rows(a, options, "")), _solver(a))
 
 
@@ -104,12 +107,16 @@ def _rows(a: Any, options: dict[str, Any], place: str) -> Iterator[Row]:
 
 
 def _solver(a: Any) -> str:
-    from basix_tn_elements.fenicsx.solvers.form_structure import UnsupportedError, structure_of
+    from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
+    from basix_tn_elements.fenicsx.solvers.planning import Plan
+
+    if (plan := Plan(a)).why_factorise:
+        return plan.direct()
+    from basix_tn_elements.fenicsx.solvers.cycles import Cycles, MatrixCycle
 
     try:
-        structure = structure_of(a)
-        from basix_tn_elements.fenicsx.solvers.form_cycles import Strategy
-
-        return Strategy(structure, ()).description
+        cycle = Cycles(plan, tuple).from_form()
     except UnsupportedError as error:
-        return f"{factor_package().upper()}, as {error}"
+        return plan.direct(str(error))
+    method = "CG or GMRES" if cycle is None else "CG" if cycle.is_definite else "GMRES"
+    return f"{method} with {(cycle or MatrixCycle).description}; {plan.direct('the way out if that is slow')}"

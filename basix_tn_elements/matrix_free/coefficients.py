@@ -50,6 +50,14 @@ class Density:
             means[part.cells] = np.einsum("q,cqij->cij", part.weights, part.values)
         return Density(means, samples)
 
+    def scaled(self, factors: Array) -> "Density":
+        """Multiply by one number a cell."""
+        samples = tuple(
+            part._replace(values=part.values * factors[part.cells, None, None, None])
+            for part in self.samples
+        )
+        return Density(self.means * factors[:, None, None], samples)
+
     def everywhere(self, test: Callable[[Array], Array]) -> bool:
         """Tell whether all tensors pass a test."""
         return all(test(a).all() for a in (self.means, *(part.values for part in self.samples)))

@@ -23,7 +23,7 @@ from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array, chunks
 
 # Above this degree, equispaced nodes smooth so much worse than GLL's that a transfer pays.
-_EQUISPACED_DEGREE = 6
+EQUISPACED_DEGREE = 6
 
 
 class Bridge(NamedTuple):
@@ -101,7 +101,30 @@ def bridge(V: Space, fixed: Array) -> Bridge:
         np.int32 if V.ndofs < 2**29 else np.int64
     )
     matrix = sparse.csr_array((values.ravel(), columns.ravel(), indptr), (V.ndofs, dofs.size))
-    if V.degree <= _EQUISPACED_DEGREE:
+    if V.degree <= EQUISPACED_DEGREE:
         return Bridge(dofs, SparseMap(matrix))
     better = Dofs(cells, piola_element(V.family, dim, V.degree))
     return Bridge(better, Chain(between(better, dofs), SparseMap(matrix)))
+
+
+def embedding(V: Space) -> tuple[Dofs, SparseMap]:
+    """Return all the solvers' DoFs on a space's mesh, and the map to them from the space's."""
+    mesh, dim = V.mesh, V.mesh.dim
+    cells = sort_cells(
+        mesh, V.family, [np.zeros(len(mesh.entities(d)), bool) for d in range(dim + 1)]
+    )
+    dofs = Dofs(cells, element := PiolaElement(V.family, V.basis))
+    slots = np.empty(dofs.size, dtype=np.int64)
+    slots[dofs.table] = np.arange(dofs.table.size).reshape(dofs.table.shape)
+    places, local = np.divmod(slots[:-BATCH], dofs.table.shape[1])
+    # A DoF of the solvers reads the dim basis functions of the space at its point.
+    homes, inverses = cells.cells[places], np.linalg.inv(cells.piola(V.family))
+    unsorted = np.argsort(sorted_points(mesh, V.degree), axis=1)
+    points = unsorted[mesh.topology.orders[1][homes], element.slots[local, 0]]
+    vectors = np.einsum("ir,irx->ix", element.readings.sum(axis=2)[local], inverses[places])
+    values = np.einsum("iqx,ix->iq", V.arrays.duals[homes, :, :, points], vectors)
+    columns = V.arrays.by_frame(V.cell2dof)[homes, :, points]
+    indptr = dim * np.minimum(np.arange(dofs.size + 1), len(places))
+    return dofs, SparseMap(
+        sparse.csr_array((values.ravel(), columns.ravel(), indptr), (dofs.size, V.ndofs))
+    )

@@ -76,9 +76,15 @@ def as_function(operator: Map) -> Solver:
     return apply
 
 
-def on_vectors(function: Solver) -> Callable[[Array], Array]:
-    """Turn a function of rows into one of real or complex vectors."""
-    return lambda x: join(function(split(x, len(x)) if np.iscomplexobj(x) else x[None]))
+def on_vectors(function: Solver, is_complex: bool = False) -> Callable[[Array], Array]:
+    """Turn a function of rows into one of vectors. A complex function needs two rows."""
+
+    def apply(x: Array) -> Array:
+        if is_complex or np.iscomplexobj(x):
+            return join(function(np.array([x.real, x.imag])))
+        return function(x[None])[0]
+
+    return apply
 
 
 @dataclass(frozen=True)

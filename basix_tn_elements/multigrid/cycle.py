@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -95,3 +96,24 @@ def largest_eigenvalue(
     if not any(diagonal):
         return 1.0
     return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[1:], -1))[-1])
+
+
+def spectral_radius(
+    apply: Solver, start: Array, weights: Array, total: Callable[[Any], Any], steps: int
+) -> float:
+    """Estimate that of a map of residuals by Arnoldi's method, in a weighed inner product."""
+    basis, hessenberg = [], np.zeros((steps + 1, steps), dtype=start.dtype)
+    # The first product weeds out what the map hardly sees.
+    vector = apply(start)
+    for step in range(steps + 1):
+        for i, other in enumerate(basis):
+            hessenberg[i, step - 1] = total(np.vdot(weights * other, weights * vector))
+            vector = vector - hessenberg[i, step - 1] * other
+        size = total(np.linalg.norm(weights * vector) ** 2) ** 0.5
+        if step == steps or size <= 1e-8 * np.abs(hessenberg).max():
+            break
+        if step:
+            hessenberg[step, step - 1] = size
+        basis.append(vector / size)
+        vector = apply(basis[-1])
+    return float(np.abs(np.linalg.eigvals(hessenberg[:step, :step])).max(initial=1.0))

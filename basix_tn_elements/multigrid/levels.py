@@ -37,14 +37,15 @@ class Hierarchy:
     """One cycle: the degree halves down to the lowest order, on one mesh. Building is collective.
 
     Args:
-        problem: The form. If it is not definite, the smoothers come from its definite twin.
+        problem: The form. If it is not definite, the smoothers come from `magnitudes`.
         dofs: The finest space.
         backend: For the coarsest solves.
         direct: Factorise the finest level, so that the cycle is a direct solver.
 
     Attributes:
         solve: Maps a residual to a field.
-        twin: The definite twin.
+        diagonal: That of `magnitudes` on the finest level, or one of like size.
+        magnitudes: The form with each coefficient replaced by its size, which is definite.
         may_resonate: Whether the form is that of a wave in a cavity without loss.
     """
 
@@ -52,15 +53,17 @@ class Hierarchy:
         self, problem: Problem, dofs: Dofs, backend: Backend, direct: bool = False
     ) -> None:
         self._definite, self._backend = problem.is_definite, backend
-        self._problem = self.twin = problem if direct else problem.mapped(Density.smoothed)
+        self._problem = self.magnitudes = problem if direct else problem.mapped(Density.smoothed)
         if not self._definite:
-            self.twin = self._problem.mapped(lambda given: given.mapped(magnitude))
+            self.magnitudes = self._problem.mapped(lambda given: given.mapped(magnitude))
         self._radians, self._resolving = (0.0, 0) if self._definite else tuning.waves(self._problem)
         self.may_resonate = self._radians > _QUASISTATIC and not problem.is_complex
         self._rows: list[list[str]] = []
-        self._effort = tuning.effort(self.twin)
+        self._effort = tuning.effort(self.magnitudes)
         self._direct_degree = dofs.element.basis.degree if direct else self._choose_direct_degree()
+        self._diagonals: list[Array] = []
         self.solve = self._level(dofs)
+        self.diagonal = self._diagonals[0]
 
     def table(self) -> Table:
         """Describe the levels."""
@@ -69,17 +72,19 @@ class Hierarchy:
 
     def _choose_direct_degree(self) -> int:
         """Return the degree to factorise: 0 for the lowest order, and −1 for none."""
-        twin, dim = self.twin, self.twin.cells.mesh.dim
-        if twin.family == "Lagrange":
+        positive, dim = self.magnitudes, self.magnitudes.cells.mesh.dim
+        if positive.family == "Lagrange":
             return -1
-        size = Dofs(twin.cells, piola_element(twin.family, dim, 0)).count()
+        size = Dofs(positive.cells, piola_element(positive.family, dim, 0)).count()
         limit = self._backend.cheap_size(dim)
         if not self._definite:
             if self._radians > _SHORT or self._resolving:
                 return self._resolving
             limit *= 4
-        if tuning.has_jumps(twin):
-            limit = self._backend.cheap_size(dim) * (60 if tuning.jumps_everywhere(twin) else 12)
+        if tuning.has_jumps(positive):
+            limit = self._backend.cheap_size(dim) * (
+                60 if tuning.jumps_everywhere(positive) else 12
+            )
         return 0 if size <= limit else -1
 
     def _level(self, dofs: Dofs) -> Solver:
@@ -88,18 +93,23 @@ class Hierarchy:
         degree = 0 if element.lowest else element.basis.degree
         if degree <= self._direct_degree:
             self._describe(dofs, "factorised")
-            return self._backend.direct(problem.matrix(dofs), dofs)
+            self._diagonals.append(np.abs((matrix := problem.matrix(dofs)).diagonal()))
+            return self._backend.direct(matrix, dofs)
         if degree == scalar:
-            solve = self._auxiliary(dofs, matrix := self.twin.matrix(dofs), True)
+            solve = self._auxiliary(dofs, matrix := self.magnitudes.matrix(dofs), True)
+            self._diagonals.append(matrix.diagonal())
             # Where materials jump, the auxiliary spaces are the weak link.
-            repeats = 3 if self._definite and not scalar and tuning.has_jumps(self.twin) else 1
+            repeats = (
+                3 if self._definite and not scalar and tuning.has_jumps(self.magnitudes) else 1
+            )
             return in_turn(SparseMap(matrix), [solve] * repeats)
         steps = tuning.smoothing_steps(degree, self._effort if self._definite else 1)
         self._describe(dofs, f"{steps} + {steps} Chebyshev steps, matrix-free")
-        operator, form = problem.operator(dofs), self.twin.forms(dofs)[0]
+        operator, form = problem.operator(dofs), self.magnitudes.forms(dofs)[0]
         shift = _SHIFT if self._definite else _WAVE_SHIFT
         leading = problem.mass if problem.stiffness is None else problem.stiffness
         blocks = BlockInverse(dofs, entity_blocks(form, dofs), shift)
+        self._diagonals.append(blocks.diagonal)
         parts: list = [(blocks, None, self._phases(leading, dofs))]
         if (potential := potentials(element)) is not None:
             inner = Dofs(dofs.cells, potential)
@@ -130,11 +140,11 @@ class Hierarchy:
         solvers += solvers[-2::-1]
         parts: list = [(_jacobi(matrix, dofs), None, None)]
         operator: Map = SparseMap(matrix)
-        twin = operator
+        positive = operator
         if outermost and (potential := potentials(element)) is not None:
             inner = Dofs(cells, potential)
             lift = assembled_transfer(local_map(potential, element)[None], inner, dofs)
-            laplacian = replace(self.twin, stiffness=None).forms(dofs)[0].matrix(inner)
+            laplacian = replace(self.magnitudes, stiffness=None).forms(dofs)[0].matrix(inner)
             turns, solve = (
                 self._phases(self._problem.mass, inner),
                 self._auxiliary(inner, laplacian, False),
@@ -144,7 +154,7 @@ class Hierarchy:
             solvers = [kernel, *solvers, kernel]
             if not self._definite:
                 operator = self._problem.operator(dofs)
-        return Level(operator, smoother(twin, parts), 2, in_turn(operator, solvers))
+        return Level(operator, smoother(positive, parts), 2, in_turn(operator, solvers))
 
     def _amg(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         """Without walls the matrix is singular, and a vertex between walls has an empty row."""

@@ -6,11 +6,12 @@ import numpy as np
 
 from basix_tn_elements.matrix_free.coefficients import Density
 from basix_tn_elements.matrix_free.sorted_cells import Dofs
-from basix_tn_elements.matrix_free.transfers import Map, Transfer, image
-from basix_tn_elements.multigrid.cycle import largest_eigenvalue, turned
+from basix_tn_elements.matrix_free.transfers import Map, Solver, Transfer, image
+from basix_tn_elements.multigrid.cycle import largest_eigenvalue, spectral_radius, turned
 from basix_tn_elements.multigrid.kernels.entity_blocks import BlockInverse, add_at
 from basix_tn_elements.multigrid.kernels.joint_sums import JointSums
 from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.ranks import Ranks
 
 # Lanczos's estimate lies below the largest eigenvalue. Chebyshev's iteration diverges above it.
 _LANCZOS_STEPS, _MARGIN = 8, 1.1
@@ -40,19 +41,19 @@ class _Blocks:
                 G.add(field, y)
 
 
-def smoother(twin: Map, parts: Sequence[Part]) -> Map:
+def smoother(positive: Map, parts: Sequence[Part]) -> Map:
     """Return ``Σ G D Gᵀ / a``, with each part scaled to the same largest eigenvalue.
 
     Args:
-        twin: The definite operator that the blocks come from.
+        positive: The definite operator that the blocks come from.
         parts: Blocks D, the map G from their space or None, and phases for D or None.
     """
     total = parts[0][0].dofs.cells.ranks[0].sum
 
     def bound(inverse: Map, field: Array, steps: int) -> float:
         start = np.zeros_like(field)
-        twin.add(field, start)
-        return largest_eigenvalue(twin, inverse, start, total, steps)
+        positive.add(field, start)
+        return largest_eigenvalue(positive, inverse, start, total, steps)
 
     plain = [(blocks, G, None) for blocks, G, _ in parts]
     fields = [_noise(b) if G is None else image(G, _noise(b)) for b, G, _ in parts]
@@ -81,3 +82,46 @@ def phases(coefficient: Density, dofs: Dofs, is_complex: bool) -> Array:
             angles = np.angle(sums @ [1, 1j])
             dofs.by_entity(turns, dim)[:] = np.exp(1j * angles)[:, None]
     return turns if is_complex else np.sign(turns.real)
+
+
+class FunctionMap:
+    """A linear function as a `Map`."""
+
+    def __init__(self, function: Solver) -> None:
+        self._function = function
+
+    def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
+        product = self._function(x)
+        product *= scale
+        y += product
+
+
+def patch_smoother(product: Solver, parts: Sequence[Solver], weights: Array, ranks: Ranks) -> Map:
+    """Return the sum of some approximate inverses, scaled as by `smoother`.
+
+    The matrix may be complex or indefinite. Its own blocks carry its phases, so the eigenvalues of
+    the smoothed matrix still lie near the positive axis.
+
+    Args:
+        product: The matrix's action.
+        parts: The inverses.
+        weights: The inverse roots of the diagonal's sizes, and zero for a fixed DoF.
+        ranks: The processes.
+    """
+    start = product(weights * np.random.default_rng(0).uniform(-1, 1, len(weights)))
+
+    def bound(inverse: Solver, steps: int) -> float:
+        return spectral_radius(lambda r: product(inverse(r)), start, weights, ranks.sum, steps)
+
+    factors = [1 / bound(part, 4) for part in parts]
+
+    def combined(residual: Array) -> Array:
+        return sum(factor * part(residual) for factor, part in zip(factors, parts, strict=True))
+
+    scale = 1 / (_MARGIN * bound(combined, _LANCZOS_STEPS))
+    import os
+
+    if os.environ.get("V"):
+        print("bounds", 1 / np.array(factors), 1 / scale)
+    factors = [scale * factor for factor in factors]
+    return FunctionMap(combined)

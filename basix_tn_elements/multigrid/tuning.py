@@ -16,21 +16,23 @@ _JUMP = 30.0
 _PHASE_ERROR = 3.0
 
 
-def contrast(twin: Problem) -> float:
+def contrast(positive: Problem) -> float:
     """Return the largest ratio between two cells' values of one positive coefficient."""
-    ratios = [_largest(twin, c.traces) * _largest(twin, 1 / c.traces) for c in twin.densities]
+    ratios = [
+        _largest(positive, c.traces) * _largest(positive, 1 / c.traces) for c in positive.densities
+    ]
     return max(ratios)
 
 
-def has_jumps(twin: Problem) -> bool:
+def has_jumps(positive: Problem) -> bool:
     """Tell whether the materials differ enough to slow the auxiliary spaces down."""
-    return contrast(twin) > _JUMP
+    return contrast(positive) > _JUMP
 
 
-def jumps_everywhere(twin: Problem) -> bool:
+def jumps_everywhere(positive: Problem) -> bool:
     """Tell whether materials meet at most vertices, which defeats the auxiliary spaces."""
-    vertices, ranks = twin.cells.entities[0], twin.ranks
-    count = len(twin.cells.fixed[0])
+    vertices, ranks = positive.cells.entities[0], positive.ranks
+    count = len(positive.cells.fixed[0])
     mixed = np.zeros(len(vertices), dtype=bool)
 
     def spread(values: Array) -> Array:
@@ -39,30 +41,30 @@ def jumps_everywhere(twin: Problem) -> bool:
         )
 
     valences = spread(np.ones(len(vertices)))[vertices]
-    for given in twin.densities:
+    for given in positive.densities:
         ratios = (spread(given.traces) * spread(1 / given.traces))[vertices] / valences**2
         mixed |= (ratios > _JUMP).all(axis=1)
-    return _mean(twin, mixed) > 0.4
+    return _mean(positive, mixed) > 0.4
 
 
-def effort(twin: Problem) -> float:
+def effort(positive: Problem) -> float:
     """Return by how much to lengthen the smoother, for flat cells and for jumps.
 
     A Chebyshev smoother of twice the length halves the Krylov steps at about the same total cost.
     """
-    cells = twin.cells
+    cells = positive.cells
     edges = cells.vertices[:, 1:] - cells.vertices[:, :1]
     slopes = cells.mesh.gradients[cells.cells]
     aspects = np.sqrt((edges**2).sum(axis=2).max(axis=1) * (slopes**2).sum(axis=2).max(axis=1))
-    for given in twin.densities:
+    for given in positive.densities:
         if given.means.shape[1] > 1:
             values = np.linalg.eigvalsh(given.means)
             aspects = np.maximum(aspects, 2 * np.sqrt(values[:, -1] / values[:, 0]))
-    flatness = _mean(twin, np.clip(aspects / 4, 1, 5 if cells.mesh.dim == 3 else 12))
-    traces = [np.einsum("cqii->cq", part.values) for c in twin.densities for part in c.samples]
+    flatness = _mean(positive, np.clip(aspects / 4, 1, 5 if cells.mesh.dim == 3 else 12))
+    traces = [np.einsum("cqii->cq", part.values) for c in positive.densities for part in c.samples]
     ratios = np.array([1.0, *((t.max(axis=1) / t.min(axis=1)).max() for t in traces if t.all())])
-    inside_cells = min(8.0, _largest(twin, ratios) ** 0.25)
-    return max(flatness, inside_cells, 1.4 if has_jumps(twin) else 1.0)
+    inside_cells = min(8.0, _largest(positive, ratios) ** 0.25)
+    return max(flatness, inside_cells, 1.4 if has_jumps(positive) else 1.0)
 
 
 def smoothing_steps(degree: int, factor: float) -> int:
@@ -85,10 +87,8 @@ def waves(problem: Problem) -> tuple[float, int]:
     if problem.mass is None or problem.stiffness is None:
         return 0.0, 0
     dim, volumes = problem.cells.mesh.dim, problem.cells.volumes
-    with np.errstate(all="ignore"):
-        numbers = np.nan_to_num(
-            np.sqrt(0j - problem.mass.traces / problem.stiffness.traces), posinf=0
-        )
+    stiffness = problem.stiffness.traces
+    numbers = np.sqrt(0j - problem.mass.traces / np.where(stiffness == 0, np.inf, stiffness))
     sizes = (factorial(dim) * volumes) ** (1 / dim)
 
     def average(values: Array) -> float:

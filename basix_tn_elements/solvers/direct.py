@@ -1,5 +1,6 @@
 """A sparse direct solve that knows its cost in advance, and refuses a singular system."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -7,22 +8,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from basix_tn_elements.solvers.judgement import Function, Judge, Verdict, singular
 from basix_tn_elements.solvers.ordering import dissect
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.memory import require_memory
 
 MAX_CONDITION = 1e14
-_BACKWARD_ERROR = 1e-13
 # Below this many unknowns, SuperLU's own ordering is as good and comes at once.
 _SMALL = 2000
 # SuperLU counts the entries of each factor in 32 bits, and overallocates them.
 _MAX_ENTRIES = 2**30
 _TOO_LARGE = "use fewer unknowns, or an iterative solver"
-
-
-def singular(mend: str) -> np.linalg.LinAlgError:
-    """Return the error for a singular system."""
-    return np.linalg.LinAlgError(f"the system is singular to working precision; {mend}")
 
 
 class Factors:
@@ -40,7 +36,7 @@ class Factors:
         self._mend, self._order = mend, np.arange(matrix.shape[0])
         self._ordering = "MMD_AT_PLUS_A"
         if matrix.shape[0] > _SMALL:
-            self._order, entries = dissect(matrix)
+            self._order, entries, _ = dissect(matrix)
             # Both factors with their indices, and the copies that SuperLU makes as they grow.
             nbytes = 3 * entries * (matrix.dtype.itemsize + 2) + 40 * matrix.nnz
             require_memory(nbytes, "the factorisation", _TOO_LARGE)
@@ -66,31 +62,29 @@ class Factors:
         return solution
 
     def solve(self, rhs: Array) -> Array:
-        """Solve to working precision."""
+        """Solve to working precision, or warn of the digits that are lost."""
+        return self.judged(rhs).accepted(self._mend)
+
+    def judged(self, rhs: Array) -> Verdict:
+        """Solve, and estimate the error. A singular matrix is refused whatever the load."""
         if len(rhs) == 0:
-            return rhs
+            return Verdict(rhs, 0.0, 0.0, True)
         scaled, given = self._scaled, self._scales * rhs[self._order]
-        apart = np.iscomplexobj(rhs) and not np.iscomplexobj(scaled)
-        # A random right-hand side goes along: it grows by about the norm of the inverse.
-        probe = np.random.default_rng(0).standard_normal(len(rhs))
-        b = np.column_stack([probe, *((given.real, given.imag) if apart else [given])])
-        b = b.astype(scaled.dtype)
+        judge = Judge(scaled.dot, scaled.diagonal())
         # Diagonal pivots keep the fill low and nearly always suffice; partial ones come second.
         for pivoting in (False, True):
             if (factors := self._factorise("COLAMD", 1.0) if pivoting else self._lu) is None:
                 continue
+            solve = _for_any_load(factors.solve, np.iscomplexobj(scaled))
+            # A random right-hand side grows by about the norm of the inverse.
+            probe = judge.refine(judge.noise.astype(scaled.dtype), solve)
             with np.errstate(all="ignore"):
-                x = factors.solve(b)
-                x += factors.solve(b - scaled @ x)
-                stable = np.abs(b - scaled @ x).max(axis=0) <= _BACKWARD_ERROR * np.abs(x).max(
-                    axis=0
-                )
-                growth = np.linalg.norm(factors.solve(x[:, 0] / np.linalg.norm(x[:, 0])))
-            if stable.all():
-                if not growth < MAX_CONDITION:
-                    break
-                solution = self._scales * (x[:, 1] + 1j * x[:, 2] if apart else x[:, 1])
-                return solution[np.argsort(self._order)]
+                growth = judge.norm(solve(probe.x / judge.norm(probe.x)))
+            if probe.converged and not growth < MAX_CONDITION:
+                break
+            verdict = judge.refine(given.astype(np.result_type(given, scaled.dtype)), solve)
+            if not (probe.is_lost or verdict.is_lost):
+                return replace(verdict, x=(self._scales * verdict.x)[np.argsort(self._order)])
         raise singular(self._mend)
 
     @cached_property
@@ -104,3 +98,9 @@ class Factors:
             )
         except RuntimeError:
             return None
+
+
+def _for_any_load(solve: Function, is_complex: bool) -> Function:
+    return lambda b: (
+        solve(b) if is_complex or np.isrealobj(b) else solve(b.real) + 1j * solve(b.imag)
+    )

@@ -8,8 +8,8 @@ from basix_tn_elements.support.jit import kernel
 from basix_tn_elements.support.optional import require
 
 
-def dissect(matrix: sparse.csr_array) -> tuple[Array, int]:
-    """Return an order of the unknowns, and the entries of one triangular factor in that order.
+def dissect(matrix: sparse.csr_array) -> tuple[Array, int, float]:
+    """Return an order of the unknowns, and the entries and multiplications of one factor in it.
 
     METIS gets the graph of entities: unknowns with the same neighbours are one vertex.
     """
@@ -32,25 +32,26 @@ def dissect(matrix: sparse.csr_array) -> tuple[Array, int]:
         )
         order = np.asarray(pymetis.nested_dissection(adjacency, vweights=sizes)[0], dtype=np.int64)
     graph = graph[order][:, order]
-    entries = _factor_size(
-        graph.indptr.astype(np.int64), graph.indices.astype(np.int64), sizes[order]
-    )
-    return np.argsort(np.argsort(order)[kinds], kind="stable"), int(entries)
+    columns, unset = np.zeros(len(order), dtype=np.int64), np.full((2, len(order)), -1)
+    arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), sizes[order]
+    _count_columns(*arrays, *unset, columns)
+    widths = sizes[order].astype(float)
+    entries, work = widths @ (columns + (widths + 1) / 2), widths @ (columns + widths / 2) ** 2 / 2
+    return np.argsort(np.argsort(order)[kinds], kind="stable"), int(entries), float(work)
 
 
 @kernel
-def _factor_size(indptr: Array, indices: Array, sizes: Array) -> int:
+def _count_columns(
+    indptr: Array, indices: Array, sizes: Array, parents: Array, seen: Array, heights: Array
+) -> None:
     """Row i of the factor holds the paths from its entries up the elimination tree."""
-    parents, seen = np.full(len(sizes), -1), np.full(len(sizes), -1)
-    total = 0
     for i in range(len(sizes)):
-        seen[i], width = i, 0
-        for j in indices[indptr[i] : indptr[i + 1]]:
+        seen[i] = i
+        for place in range(indptr[i], indptr[i + 1]):
+            j = indices[place]
             while j < i and seen[j] != i:
                 seen[j] = i
-                width += sizes[j]
+                heights[j] += sizes[i]
                 if parents[j] < 0:
                     parents[j] = i
                 j = parents[j]
-        total += sizes[i] * width + sizes[i] * (sizes[i] + 1) // 2
-    return total

@@ -6,7 +6,7 @@ from scipy.sparse.linalg import splu, spsolve
 
 import basix_tn_elements as tn
 from basix_tn_elements.multigrid import coarsest
-from basix_tn_elements.solvers import choice, direct, krylov, ordering
+from basix_tn_elements.solvers import choice, direct, ordering
 from basix_tn_elements.support import memory
 
 WAVES = {
@@ -25,7 +25,7 @@ WAVES = {
 @pytest.mark.parametrize("case", WAVES)
 def test_maxwell_equals_the_direct_solve(dim, case):
     mesh = rough_mesh(6 if dim == 2 else 3, dim)
-    found = [tn.solve_maxwell(mesh, 3, smooth, solver=s, **WAVES[case]) for s in krylov.SOLVERS]
+    found = [tn.solve_maxwell(mesh, 3, smooth, solver=s, **WAVES[case]) for s in choice.SOLVERS]
     assert np.array_equal(found[0].E, found[1].E)
     assert relative(found[2].E, found[1].E) < 1e-7 and found[2].E.dtype == found[1].E.dtype
 
@@ -45,7 +45,7 @@ def test_failure_is_loud_and_auto_goes_on(monkeypatch):
     mesh = rough_mesh(3, 3)
     with pytest.raises(np.linalg.LinAlgError, match=r"residual is \S+ .* \d+ steps.*raise rtol"):
         tn.solve_maxwell(mesh, 2, smooth, epsilon=-1, solver="iterative", rtol=1e-20)
-    monkeypatch.setattr(krylov, "MAX_STEPS", 3)
+    monkeypatch.setattr(choice, "MAX_STEPS", 3)
     for solve, data in ((tn.solve_maxwell, smooth), (tn.solve_mixed_poisson, 1.0)):
         with pytest.raises(np.linalg.LinAlgError, match=r"after 3 steps.*solver='direct'"):
             solve(mesh, 2, data, solver="iterative")
@@ -118,7 +118,7 @@ def test_darcy_equals_the_direct_solve_and_conserves_mass(dim, degree, kind):
 
 def test_nested_dissection_knows_its_fill_and_beats_minimum_degree():
     A = tn.assemble(tn.Space(rough_mesh(6, 3), "N2E", 2), 1, 1)
-    order, entries = ordering.dissect(A)
+    order, entries, _ = ordering.dissect(A)
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     factors = splu(sparse.csc_array(A[order][:, order]), "NATURAL", **options)
     assert entries == pytest.approx(factors.L.nnz, rel=0.01)

@@ -1,4 +1,4 @@
-"""Reading the mass and the stiffness from a UFL form, to see whether multigrid can solve it."""
+"""Reading the mass and the stiffness from a UFL form, for the cycle that stores no matrix."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,12 +11,8 @@ from basix_tn_elements.fenicsx.forms.blocks import numbers_of
 from basix_tn_elements.fenicsx.forms.compiler import read
 from basix_tn_elements.fenicsx.forms.expansion import Atom, UnsupportedError
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.spaces.recognition import piola_family, why_no_multigrid
+from basix_tn_elements.fenicsx.solvers.planning import Plan
 
-# By dimension, the unknowns from which multigrid beats MUMPS, with its second of start-up: in
-# H(curl), and in H(div), where fewer DoFs couple the cells.
-SIZES = {2: 500_000, 3: 25_000}
-DIV_SIZES = {2: 2_000_000, 3: 90_000}
 _OTHER = "the form has terms other than a mass and a curl-curl or div-div"
 
 
@@ -40,38 +36,12 @@ class Structure:
     order: Sequence[int] | None = None
 
 
-def structure_of(a: Any, any_size: bool = False) -> Structure:
-    """Read a form or a nested list of forms, or raise `UnsupportedError` to say why not."""
-    rows = [
-        row if isinstance(row, Sequence) else [row]
-        for row in (a if isinstance(a, Sequence) else [a])
-    ]
-    forms = [
-        form for row in rows for form in row if isinstance(form, ufl.Form) and not form.empty()
-    ]
-    if not forms or any(len(form.arguments()) != 2 for form in forms):
-        raise UnsupportedError("the form is not bilinear")
-    tests, trials = ([form.arguments()[i].ufl_function_space() for form in forms] for i in (0, 1))
-    spaces = [V for i, V in enumerate(tests) if V not in tests[:i]]
-    if any(V not in spaces for V in trials) or len(spaces) != len(rows):
-        raise UnsupportedError("the test and trial spaces differ")
-    leaves = spaces
-    if len(spaces) == 1 and spaces[0].ufl_element().is_mixed:
-        leaves = [spaces[0].sub(i) for i in range(spaces[0].num_sub_spaces)]
-    order = sorted(range(len(leaves)), key=lambda i: piola_family(leaves[i].ufl_element()) is None)
-    leaves = [leaves[i] for i in order]
-    if reason := why_no_multigrid(leaves[0]):
-        raise UnsupportedError(reason)
-    if len(leaves) > 1 and not _is_darcy_pair(leaves):
-        raise UnsupportedError("a mixed problem needs BDM or RT, and DG of one degree less")
-    size = sum(V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in spaces)
-    element = leaves[0].ufl_element()
-    least = (SIZES if piola_family(element) == "N2E" else DIV_SIZES)[leaves[0].mesh.topology.dim]
-    if element.embedded_subdegree < element.embedded_superdegree:
-        least *= 1 if piola_family(element) == "N2E" else 5  # RT costs us as much as BDM does
-    if size < least and not any_size:
-        raise UnsupportedError(f"it is the faster for these {size} unknowns")
-    if any(integral.integral_type() != "cell" for form in forms for integral in form.integrals()):
+def structure_of(plan: Plan) -> Structure:
+    """Read a form whose spaces a cycle serves, or raise `UnsupportedError` to say why not."""
+    forms, leaves = plan.forms, [plan.fields[i] for i in plan.order]
+    # Ranks may hold different facet terms, as when each builds them from its own tags.
+    kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
+    if leaves[0].mesh.comm.allreduce(kinds != {"cell"}):
         raise UnsupportedError("the form has terms on facets")
 
     options = {"scalar_type": load("petsc4py.PETSc").ScalarType}
@@ -93,21 +63,8 @@ def structure_of(a: Any, any_size: bool = False) -> Structure:
     if len(leaves) > 1 and not coupling:
         raise UnsupportedError("the mixed form lacks a divergence term")
     mass, stiffness = (numbers_of(total) for total in sums)
-    return Structure(leaves, mass, stiffness, coupling, order if len(spaces) > 1 else None)
-
-
-def _is_darcy_pair(spaces: Sequence[Any]) -> bool:
-    velocity, pressure = (V.ufl_element() for V in spaces[:2])
-    return (
-        len(spaces) == 2
-        and piola_family(velocity) == "BDM"
-        and spaces[0].mesh is spaces[1].mesh
-        and not (pressure.is_mixed or pressure.is_quadrature or pressure.reference_value_shape)
-        and pressure.discontinuous
-        and pressure.pullback == ufl.identity_pullback
-        and pressure.embedded_superdegree
-        == pressure.embedded_subdegree
-        == velocity.embedded_superdegree - 1
+    return Structure(
+        leaves, mass, stiffness, coupling, plan.order if len(plan.spaces) > 1 else None
     )
 
 

@@ -55,7 +55,7 @@ def terms(
         stiffness: That of the other.
         degree: Of the rule for UFL expressions that vary inside cells. The default is what FFCx
             takes for both terms in one integral.
-        positive: Use a rule with positive weights, where FFCx's has a negative one.
+        positive: For a preconditioner: use a modest rule with positive weights.
     """
     source, mesh = host.source, host.mesh
     given = {"mass": mass, "stiffness": stiffness}
@@ -72,7 +72,9 @@ def terms(
         raise ValueError("a coefficient is a UFL expression on some ranks only; give it on all")
     varying = [name for name in pending if not is_constant(given[name])]
     if varying:
-        degree = _estimate(host, given) if degree is None else degree
+        if degree is None:
+            # UFL's estimate can be vast, and a preconditioner needs no such accuracy.
+            degree = min(_estimate(host, given), 2 * host.degree + 2 if positive else 10**9)
         rule = _default_rule(source, degree)
         if positive and rule[1].min() <= 0:
             rule = integration.rule(mesh.dim, degree)

@@ -57,7 +57,7 @@ def piola_family(ufl_element: Any) -> str | None:
     return {"BDM": "BDM", "RT": "BDM", "N2E": "N2E", "N1E": "N2E"}.get(str(name))
 
 
-def why_no_multigrid(V: Any) -> str | None:
+def why_no_cycle(V: Any) -> str | None:
     """Say why the cycle does not serve a DOLFINx space."""
     element, dim = V.ufl_element(), V.mesh.topology.dim
     if piola_family(element) is None or V.mesh.geometry.dim != dim:

@@ -17,7 +17,7 @@ from basix_tn_elements.fenicsx.ranks import DolfinxRanks
 from basix_tn_elements.fenicsx.spaces.adapter import dof_ranks
 from basix_tn_elements.fenicsx.spaces.coefficients import Host
 from basix_tn_elements.fenicsx.spaces.meshes import cell_entities, rank_mesh
-from basix_tn_elements.fenicsx.spaces.recognition import piola_family, why_no_multigrid
+from basix_tn_elements.fenicsx.spaces.recognition import piola_family, why_no_cycle
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs, sort_cells
 from basix_tn_elements.matrix_free.sorted_elements import PiolaElement, piola_element
 from basix_tn_elements.matrix_free.transfers import (
@@ -50,7 +50,7 @@ class DolfinxBridge:
     """
 
     def __init__(self, V: Any, fixed: Array) -> None:
-        if reason := why_no_multigrid(V):
+        if reason := why_no_cycle(V):
             raise ValueError(f"{reason}; of a mixed space pass W.sub(i).collapse()[0]")
         source, element = V.mesh, V.ufl_element()
         family, degree, topology = (

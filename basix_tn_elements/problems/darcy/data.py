@@ -14,13 +14,21 @@ from basix_tn_elements.core.lagrange import LagrangeBasis
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.meshes.summary import facet_measures
 from basix_tn_elements.problems import materials
-from basix_tn_elements.solvers.direct import singular
-from basix_tn_elements.spaces.boundary import NO_FACET, is_zero, refuse_inner, select_facets
+from basix_tn_elements.solvers.judgement import singular
+from basix_tn_elements.spaces.boundary import (
+    NO_FACET,
+    is_zero,
+    refuse_inner,
+    select_facets,
+    split_data,
+)
+from basix_tn_elements.spaces.functions import call
 from basix_tn_elements.spaces.space import Space, facet_dofs
 from basix_tn_elements.support.arrays import Array, as_numbers, sum_by_index
 from basix_tn_elements.support.notices import warn
 
 MEND = "give the pressure on part of the boundary of each piece of the mesh, or mean_pressure"
+CONTRAST = "the permeabilities differ too much, so raise the lowest, or leave those cells out"
 # Of all that flows in and out, the part that round-off may leave unbalanced, and quadrature.
 _ROUND_OFF, _QUADRATURE = 1e-9, 1e-4
 
@@ -34,7 +42,8 @@ class DarcyData:
         resistance: The term with the inverse of the permeability.
         load: ``∫ f q``.
         open: The boundary facets that have a pressure.
-        push: ``−∫ g v · n`` over those, for the pressure g.
+        base: A pressure that is taken off, so that round-off in it does not drive a flow.
+        push: ``−∫ g v · n`` over those, for the pressure g less `base`.
         fixed: The DoFs on the boundary that has a flux.
         values: What they are fixed to.
         areas: Of all facets.
@@ -66,7 +75,8 @@ class DarcyData:
             raise ValueError(f"flux_where {NO_FACET}")
         refuse_inner(mesh, closed, "flux_where")
         self.open = boundary.take(~np.isin(mesh.cell2face[boundary], mesh.cell2face[closed]))
-        self.push = -facet_flux(V, pressure, self.open, "pressure")
+        self.base = self._base(pressure)
+        self.push = -facet_flux(V, pressure, self.open, "pressure", offset=self.base)
 
         self.areas = facet_measures(mesh)
         self.facet_mass = np.eye(1)
@@ -97,18 +107,32 @@ class DarcyData:
             self._balance(outflows[mesh.cell2face], _ROUND_OFF if exact else _QUADRATURE)
 
     def with_mean(self, p: Array) -> Array:
-        """Shift the pressure on each sealed piece to the caller's mean."""
+        """Put `base` back, and shift the pressure on each sealed piece to the caller's mean."""
         if (self.sealed < 0).all():
-            return p
+            return p + self.base
         weights, nodal = self._integrals(), p.reshape(len(self.sealed), -1)
         means = self._by_piece((weights * nodal).sum(axis=1)) / self._by_piece(weights.sum(axis=1))
-        return (nodal + np.where(self.sealed < 0, 0, self._mean - means)[:, None]).ravel()
+        return (nodal + np.where(self.sealed < 0, self.base, self._mean - means)[:, None]).ravel()
 
     def pins(self, strengths: Array) -> Array:
         """Return the cell of greatest strength in each sealed piece."""
         order = np.lexsort((-strengths, self.sealed))
         pieces, first = np.unique(self.sealed[order], return_index=True)
         return order[first[pieces >= 0]]
+
+    def _base(self, pressure: Any) -> Array | float:
+        """Take it where the rock is most permeable, since small differences matter most there."""
+        mesh, parts = self.V.mesh, list(split_data(self.V.mesh, self.open, pressure, "pressure"))
+        best, base = np.inf, 0.0
+        for facets, given in parts if len(self.open.cells) else ():
+            x = mesh.nodes[facets.vertices(mesh)]
+            centres = mesh.nodes[mesh.cells[facets.cells]].mean(axis=1)
+            sizes = np.abs(self.resistance.at(facets.cells, centres.T)).max(axis=(0, 1, 3))
+            if sizes.min() < best:
+                # Written so that a coordinate which the vertices share stays exact.
+                points = (x[:, 0] + (x - x[:, :1]).mean(axis=1)).T
+                best, base = sizes.min(), call(given, points, (), "pressure")[np.argmin(sizes)]
+        return base
 
     def _sealed_pieces(self) -> Array:
         pieces = connected_components(neighbours(self.V.mesh), directed=False)[1]

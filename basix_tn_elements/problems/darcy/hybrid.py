@@ -35,6 +35,7 @@ class Hybrid:
         faces = np.sort(mesh.cell2face, axis=1)
         self._rows, self._signs = numbers[faces], np.full(faces.shape, -1.0)
         self._signs.flat[np.unique(faces, return_index=True)[1]] = 1  # normals leave the first cell
+        self._latest: tuple[Array, tuple[Array, Array]] | None = None
         self._dtype = np.result_type(data.load, data.push, data.values)
 
         pairs = np.stack(np.broadcast_arrays(self._rows[:, :, None], self._rows[:, None]), axis=-1)
@@ -76,8 +77,24 @@ class Hybrid:
         arrays = blocks[:-1], columns.astype(np.int32), indptr.astype(np.int32)
         self.matrix = sparse.bsr_array(arrays, (len(self.rhs),) * 2)
 
+    def flux_error(self, multipliers: Array, residual: Array) -> float:
+        """Return the velocity's jumps, which are the residual, as a part of the velocity.
+
+        Weighed by the diagonal, a residual in sand would hide the flow that shale lets through.
+        """
+        traces = self.fields(multipliers)[0][: self._data.areas.size * len(self._data.facet_mass)]
+        size = np.abs(traces).max()
+        return (
+            float(np.linalg.norm(residual / size) / np.linalg.norm(traces / size)) if size else 0.0
+        )
+
     def fields(self, multipliers: Array) -> tuple[Array, Array]:
         """Return the velocity, averaged where cells share a DoF, and the pressure."""
+        if self._latest is None or self._latest[0] is not multipliers:
+            self._latest = multipliers, self._fields(multipliers)
+        return self._latest[1]
+
+    def _fields(self, multipliers: Array) -> tuple[Array, Array]:
         V, count = self._data.V, len(self._data.facet_mass)
         given = np.vstack([multipliers.reshape(-1, count), np.zeros(count)])[self._rows]
         cells, solutions = (np.concatenate(p) for p in zip(*self._solve_cells(given), strict=True))

@@ -1,5 +1,6 @@
 """The mixed Poisson, or Darcy, problem (paper, section 7.1)."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from basix_tn_elements.matrix_free.transfers import on_vectors
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.multigrid.facet_pressures import multiplier_cycle
 from basix_tn_elements.problems.darcy.conservation import conserved
-from basix_tn_elements.problems.darcy.data import MEND, DarcyData
+from basix_tn_elements.problems.darcy.data import CONTRAST, MEND, DarcyData
 from basix_tn_elements.problems.darcy.hybrid import Hybrid
-from basix_tn_elements.solvers.choice import choose
+from basix_tn_elements.solvers.choice import Options, choose
+from basix_tn_elements.solvers.costs import estimate_fill, superlu_budget
 from basix_tn_elements.solvers.direct import Factors
-from basix_tn_elements.solvers.krylov import Iteration, Options
+from basix_tn_elements.solvers.krylov import Iteration
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
 
@@ -69,7 +71,9 @@ def solve_mixed_poisson(
     system = Hybrid(data)
 
     def direct() -> tuple[Array, Array]:
-        return system.fields(Factors(system.matrix.tocsr(), MEND).solve(system.rhs))
+        verdict = Factors(system.matrix.tocsr(), MEND).judged(system.rhs)
+        error = system.flux_error(verdict.x, system.rhs - system.matrix @ verdict.x)
+        return system.fields(replace(verdict, error=max(error, verdict.error)).accepted(CONTRAST))
 
     def iterative() -> tuple[Array, Array]:
         u, p = system.fields(_iterate(data, system, options))
@@ -83,18 +87,12 @@ def _iterate(data: DarcyData, system: Hybrid, options: Options) -> Array:
     matrix, mesh, facets = system.matrix, data.V.mesh, system.facets
     if len(facets) == 0:
         return system.rhs
-    x, y = np.random.default_rng(0).standard_normal((2, len(system.rhs)))
-    # Scaled by the diagonal, the residual weighs each facet alike, whatever its size and material.
-    scales = np.abs(matrix.diagonal()) ** -0.5
-
-    def product(v: Array) -> Array:
-        return scales * (matrix @ (scales * v))
-
-    definite = (
-        not np.iscomplexobj(matrix) and abs(x @ product(y) - y @ product(x)) < 1e-9 * len(x) ** 0.5
-    )
-    twin = matrix if definite else sparse.bsr_array((matrix + matrix.T).real / 2)
-    twin.sort_indices()
+    diagonal = matrix.diagonal()
+    x, y = np.random.default_rng(0).standard_normal((2, len(diagonal))) * np.abs(diagonal) ** -0.5
+    skew = abs(x @ (matrix @ y) - y @ (matrix @ x))
+    definite = not np.iscomplexobj(matrix) and skew < 1e-9 * len(x) ** 0.5
+    symmetric = matrix if definite else sparse.bsr_array((matrix + matrix.T).real / 2)
+    symmetric.sort_indices()
     linear = data.facet_mass @ lattice(mesh.dim - 1, data.V.degree) / data.V.degree
     vertices = np.unique(mesh.faces[facets], return_inverse=True)[1].reshape(len(facets), -1)
     lifts = []
@@ -107,6 +105,13 @@ def _iterate(data: DarcyData, system: Hybrid, options: Options) -> Array:
         )
         indptr = moments.shape[1] * np.arange(len(x) + 1)
         lifts.append(sparse.csr_array((values.flatten(), columns.flatten(), indptr)))
-    cycle = on_vectors(multiplier_cycle(twin, lifts))
-    iteration = Iteration(options, product, lambda r: cycle(r / scales) / scales, definite)
-    return scales * iteration.solve(scales * system.rhs, "use solver='direct'")
+
+    def budget() -> float:
+        fill = estimate_fill(mesh.edges, [0] * (mesh.dim - 1) + [matrix.blocksize[0], 0])
+        return superlu_budget(fill, matrix.nnz / 15, np.iscomplexobj(matrix))
+
+    cycle = on_vectors(multiplier_cycle(symmetric, lifts))
+    more = [budget] if mesh.dim in (2, 3) else []
+    iteration = Iteration(options, matrix.dot, cycle, definite, diagonal, *more)
+    verdict = iteration.solve(system.rhs, "use solver='direct'", system.flux_error)
+    return verdict.accepted(CONTRAST, options.rtol)

@@ -1,10 +1,10 @@
-"""The L2 projection of N2E onto its fields with no curl."""
+"""The projection of N2E onto its fields with no curl."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from basix_tn_elements.matrix_free.coefficients import Density
+from basix_tn_elements.matrix_free.coefficients import Density, magnitude
 from basix_tn_elements.matrix_free.mass_stiffness import Problem
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.sorted_elements import piola_element
@@ -12,7 +12,8 @@ from basix_tn_elements.matrix_free.transfers import as_function, between, image,
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.problems.maxwell.cohomology import harmonic_fields
-from basix_tn_elements.solvers.krylov import Iteration, Options
+from basix_tn_elements.solvers.choice import Options
+from basix_tn_elements.solvers.krylov import Iteration
 from basix_tn_elements.support.arrays import Array
 
 
@@ -22,27 +23,31 @@ class Gauge:
     Args:
         dofs: N2E's.
         direct: Factorise the Laplacian, in place of multigrid.
+        weight: The coefficient of M; the default is one.
 
     Attributes:
         mass: Applies M.
     """
 
-    def __init__(self, dofs: Dofs, direct: bool) -> None:
+    def __init__(self, dofs: Dofs, direct: bool, weight: Density | None = None) -> None:
         cells, dim = dofs.cells, dofs.cells.mesh.dim
         fields, pins = harmonic_fields(cells)
         pinned = cells.fixed[0].copy()
         pinned[pins] = True
         scalar_cells = replace(cells, fixed=[pinned, *cells.fixed[1:]])
         scalars = Dofs(scalar_cells, piola_element("Lagrange", dim, dofs.element.basis.degree + 1))
-        one = Density(np.ones((len(cells.cells), 1, 1)))
-        mass = as_function(Problem(cells, "N2E", one, None).operator(dofs))
+        weight = weight or Density(np.ones((len(cells.cells), 1, 1)))
+        form = Problem(cells, "N2E", weight, None)
+        mass, self._definite = as_function(form.operator(dofs)), form.is_definite
+        positive = weight if form.is_definite else weight.mapped(magnitude)
+        energy = as_function(replace(form, mass=positive).operator(dofs))
         cycle = Hierarchy(
-            Problem(scalar_cells, "Lagrange", None, one), scalars, SciPyBackend(), direct
+            Problem(scalar_cells, "Lagrange", None, positive), scalars, SciPyBackend(), direct
         )
         gradient, lowest = between(scalars, dofs), Dofs(cells, piola_element("N2E", dim, 0))
         lift, size = between(lowest, dofs), scalars.size
         harmonic = np.pad(fields.T, [(0, 0), (0, BATCH)])
-        energies = [np.vdot(x := image(lift, field[None]), mass(x)) for field in harmonic]
+        energies = [np.vdot(x := image(lift, field[None]), energy(x)) for field in harmonic]
 
         def expand(c: Array) -> Array:
             field = image(gradient, np.ascontiguousarray(c[:, :size]))
@@ -60,10 +65,19 @@ class Gauge:
                 [cycle.solve(np.ascontiguousarray(r[:, :size])), r[:, size:] / energies]
             )
 
-        self.mass, self._expand, self._restrict = map(on_vectors, (mass, expand, restrict))
-        self._steps = on_vectors(lambda c: restrict(mass(expand(c)))), on_vectors(precondition)
+        self._diagonal = np.append(cycle.diagonal, energies)
+        self.mass, self._expand, self._restrict = (
+            on_vectors(f, form.is_complex) for f in (mass, expand, restrict)
+        )
+        self._steps = (
+            on_vectors(lambda c: restrict(mass(expand(c))), form.is_complex),
+            on_vectors(precondition),
+        )
 
     def project(self, residual: Array, rtol: float) -> Array:
         """Return the field z with no curl for which ``residual − M z`` vanishes on all such."""
-        iteration = Iteration(Options("iterative", rtol), *self._steps, definite=True)
-        return self._expand(iteration.solve(self._restrict(residual), "use solver='direct'"))
+        iteration = Iteration(
+            Options("iterative", rtol), *self._steps, self._definite, self._diagonal
+        )
+        moments = self._restrict(residual)
+        return self._expand(iteration.solve(moments, "use solver='direct'").x)

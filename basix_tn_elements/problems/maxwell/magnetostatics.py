@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from basix_tn_elements.assembly.functionals import l2_error, load_vector
-from basix_tn_elements.assembly.nodal_action import operator
 from basix_tn_elements.assembly.terms import Term, mass_term, stiffness_term
+from basix_tn_elements.matrix_free.action import operator
 from basix_tn_elements.matrix_free.coefficients import Density
 from basix_tn_elements.matrix_free.mass_stiffness import pose
 from basix_tn_elements.matrix_free.space_link import bridge, why_no_multigrid
@@ -18,17 +18,16 @@ from basix_tn_elements.multigrid.coarsest import SciPyBackend
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.problems import materials
 from basix_tn_elements.problems.maxwell.gauge import Gauge
+from basix_tn_elements.problems.maxwell.system import ROUND
 from basix_tn_elements.problems.maxwell.walls import wall_values
-from basix_tn_elements.solvers.choice import choose
-from basix_tn_elements.solvers.krylov import Iteration, Options
+from basix_tn_elements.solvers.choice import Options, choose
+from basix_tn_elements.solvers.krylov import Iteration
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.notices import warn
 
 # The parts of the current, in L2, that may be projected away with a warning, and without one.
 _REFUSED, _NOTICED = 0.1, 0.02
-# A round of CG on a singular system has to stop well above the round-off in its kernel.
-_ROUND = 1e-8
 
 
 class MagnetostaticSolution(NamedTuple):
@@ -62,7 +61,7 @@ def solve_magnetostatics(
         mu: The permeability: real and positive, in any form that `assemble` takes.
         boundary: As for `solve_maxwell`.
         where: Likewise.
-        solver: Likewise. "direct" runs CG on SuperLU's factors of a regular twin.
+        solver: Likewise. "direct" runs CG on SuperLU's factors of the form plus a small mass.
         rtol: Likewise.
         progress: Likewise.
 
@@ -106,21 +105,21 @@ def _solve(
     if given.any():
         rhs = rhs - join(link.residual(operator(V, 0.0, reluctance) @ given))
 
-    # The preconditioner is that of a twin whose mass is too small to matter outside the kernel.
+    # The preconditioner is that of the form plus a mass that is too small to matter outside the kernel.
     least = np.linalg.eigvalsh(problem.densities[0].means).min()
     mass = Density(np.full((len(cells.cells), 1, 1), 0.1 * least / tuning.diameter(problem) ** 2))
     cycle = Hierarchy(replace(problem, mass=mass), dofs, SciPyBackend(), direct)
     action = on_vectors(as_function(problem.operator(dofs)))
-    iteration = Iteration(options, action, on_vectors(cycle.solve), definite=True)
+    iteration = Iteration(options, action, on_vectors(cycle.solve), True, cycle.diagonal)
 
-    def correction(residual: Array, tolerance: float) -> Array:
+    def correction(residual: Array, tolerance: float) -> tuple[Array, bool]:
         if iteration.steps:
             residual = residual - gauge.mass(gauge.project(residual, 1e-6))
-        return iteration.correct(residual, max(tolerance, _ROUND))
+        return iteration.correct(residual, max(tolerance, ROUND))
 
     # In iron, a small residual means a larger error of B.
     aim = max(0.1 / tuning.contrast(problem) ** 0.5, min(1.0, 1e-13 / options.rtol))
-    A = iteration.solve(rhs, "use solver='direct'", action, correction, aim)
+    A = iteration.solve(rhs, "use solver='direct'", None, correction, aim).x
     moments = gauge.mass(A) + (join(link.residual(operator(V) @ given)) if given.any() else 0)
     A = A - gauge.project(moments, max(options.rtol, 1e-11))
     return given + link.field(split(A, len(A)))

@@ -1,35 +1,46 @@
-"""Solving ``mass + stiffness`` on a space, directly or by multigrid."""
+"""Solving ``mass + stiffness`` on N2E: directly, by multigrid, or with Gauss's law apart."""
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from basix_tn_elements.assembly.assembler import assemble
-from basix_tn_elements.assembly.nodal_action import operator
 from basix_tn_elements.assembly.terms import Term
+from basix_tn_elements.matrix_free.action import operator
 from basix_tn_elements.matrix_free.coefficients import is_invertible
-from basix_tn_elements.matrix_free.mass_stiffness import pose
-from basix_tn_elements.matrix_free.space_link import bridge, why_no_multigrid
+from basix_tn_elements.matrix_free.mass_stiffness import Problem, pose
+from basix_tn_elements.matrix_free.space_link import Bridge, bridge, why_no_multigrid
 from basix_tn_elements.matrix_free.transfers import as_function, join, on_vectors, split
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
 from basix_tn_elements.multigrid.levels import Hierarchy
-from basix_tn_elements.solvers.choice import choose
-from basix_tn_elements.solvers.direct import Factors, singular
-from basix_tn_elements.solvers.krylov import Iteration, Options, StalledError
+from basix_tn_elements.problems.maxwell.gauge import Gauge
+from basix_tn_elements.solvers.choice import Options, StalledError, choose
+from basix_tn_elements.solvers.costs import estimate_fill, superlu_budget
+from basix_tn_elements.solvers.direct import Factors
+from basix_tn_elements.solvers.judgement import EPS, Verdict, singular
+from basix_tn_elements.solvers.krylov import Iteration
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
 
+# Where a cell's mass is below this part of its stiffness, round-off costs the gradients ten digits.
+_WEAK = 1e-9
+# Beyond this contrast in ε, Gauss's law loses the potential of a floating conductor in the same way.
+_CONTRAST = 1e10
+# A round on a nearly singular system has to stop well above the round-off in its kernel.
+ROUND = 1e-8
+_MEND = "omega is zero (see solve_magnetostatics), or a resonance, or the frequency is too low"
+_TOO_LOW = (
+    "the frequency is too low for this mesh: round-off leaves an error of about {:.0e} of the "
+    "field. Give the insulators a conductivity of 1e-8 times the conductors', or use "
+    "solve_magnetostatics for the magnetic field; at a resonance, move omega or add some loss"
+)
 
-def solve_form(
-    V: Space,
-    terms: tuple[Term, Term],
-    load: Array,
-    fixed: Array,
-    values: Array,
-    options: Options,
-    mend: str,
-) -> Array:
-    """Return u with ``A u = load`` on the free DoFs.
+
+class System:
+    """``A u = load`` on the free DoFs.
 
     Args:
         V: The space.
@@ -38,72 +49,137 @@ def solve_form(
         fixed: The DoFs that are given.
         values: Their values.
         options: The caller's.
-        mend: What the caller should change if the system is singular.
     """
-    if (reason := why_no_multigrid(V)) and options.solver == "iterative":
-        raise ValueError(f"{reason}; use solver='direct'")
-    given = np.zeros(V.ndofs, dtype=values.dtype)
-    given[fixed] = values
 
-    def direct() -> Array:
-        free = np.delete(np.arange(V.ndofs), fixed)
-        rows = assemble(V, *terms)[free]
-        rhs, factors = load[free] - rows @ given, Factors(rows[:, free], mend)
+    def __init__(
+        self,
+        V: Space,
+        terms: tuple[Term, Term],
+        load: Array,
+        fixed: Array,
+        values: Array,
+        options: Options,
+    ) -> None:
+        self._V, self._terms, self._load, self._fixed, self._options = (
+            V,
+            terms,
+            load,
+            fixed,
+            options,
+        )
+        self._given = np.zeros(V.ndofs, dtype=values.dtype)
+        self._given[fixed] = values
+
+    def solve(self) -> Array:
+        """Return u with three digits or more, or raise ``LinAlgError``."""
+        V, options, verdict = self._V, self._options, None
+        where = options, V.ndofs - len(self._fixed), V.mesh.dim
+        if reason := why_no_multigrid(V):
+            if options.solver == "iterative":
+                raise ValueError(f"{reason}; use solver='direct'")
+        elif self._boosts is not None:
+            with suppress(np.linalg.LinAlgError):
+                verdict = choose(*where, lambda: self._slowly(True), lambda: self._slowly(False))
+        verdict = verdict or choose(*where, self._directly, self._by_multigrid)
+        if verdict.is_rough(0.0 if verdict.at_floor else options.rtol):
+            raise np.linalg.LinAlgError(_TOO_LOW.format(verdict.error))
+        return verdict.x
+
+    @cached_property
+    def _link(self) -> Bridge:
+        return bridge(self._V, self._fixed)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return pose(self._link.dofs.cells, "N2E", self._V.degree, *self._terms)
+
+    @cached_property
+    def _boosts(self) -> Array | None:
+        """What lifts each cell's mass out of the round-off, if any needs it and Gauss's law helps."""
+        problem = self._problem
+        if problem.mass is None or problem.stiffness is None:
+            return None
+        mass, stiffness = (np.abs(c.means).max(axis=(1, 2)) for c in problem.densities)
+        slopes = (self._V.mesh.gradients**2).sum(axis=2).max(axis=1)[problem.cells.cells]
+        if mass.min() * _CONTRAST < mass.max() or (mass >= _WEAK * stiffness * slopes).all():
+            return None
+        return np.maximum(1, _WEAK * stiffness * slopes / mass)
+
+    def _directly(self) -> Verdict:
+        free = np.delete(np.arange(self._V.ndofs), self._fixed)
+        rows = assemble(self._V, *self._terms)[free]
+        rhs, factors = self._load[free] - rows @ self._given, Factors(rows[:, free], _MEND)
         del rows
-        inner = factors.solve(rhs)
-        u = given.astype(np.result_type(given, inner))
-        u[free] = inner
-        return u
+        verdict = factors.judged(rhs)
+        u = self._given.astype(np.result_type(self._given, verdict.x))
+        u[free] = verdict.x
+        return replace(verdict, x=u)
 
-    def iterative() -> Array:
-        return given + _multigrid(V, terms, load, fixed, given, options, mend)
+    def _by_multigrid(self) -> Verdict:
+        problem, options = self._problem, self._options
+        if problem.mass is None or not problem.mass.everywhere(is_invertible):
+            raise singular(_MEND)
+        hierarchy = Hierarchy(problem, self._link.dofs, SciPyBackend())
+        advice = "use solver='direct'"
+        if not problem.is_definite:
+            advice += f", a finer mesh or some loss; or the system is singular: {_MEND}"
+        iteration = self._iteration(hierarchy, options)
+        rhs = self._moments(self._load) - self._lift(*self._terms)
+        verdict = iteration.solve(rhs, advice, iteration.estimate)
+        if hierarchy.may_resonate:
+            # The load may miss a resonant mode; a random one has a part 1/√n along it, which stays.
+            probe = np.random.default_rng(0).standard_normal(len(rhs)) * hierarchy.diagonal**0.5
+            loose = replace(options, rtol=1e-3 / np.sqrt(len(rhs)), progress=False)
+            try:
+                self._iteration(hierarchy, loose).solve(probe, advice)
+            except StalledError as error:
+                raise singular(f"{_MEND}. For a random load, {error}") from None
+        return replace(verdict, x=self._field(verdict.x))
 
-    return choose(options, V.ndofs - len(fixed), V.mesh.dim, direct, iterative)
+    def _slowly(self, direct: bool) -> Verdict:
+        """Take the part with no curl from Gauss's law, which has no stiffness in it."""
+        problem, dofs, (mass, stiffness) = self._problem, self._link.dofs, self._terms
+        assert problem.mass is not None and self._boosts is not None
+        # Without loss, this makes the weight positive.
+        unit = problem.mass.traces[np.argmax(np.abs(problem.mass.traces))] or 1.0
+        gauge = Gauge(dofs, direct, problem.mass.mapped(lambda tensors: tensors / unit))
+        rhs = self._moments(self._load) - self._lift(mass, 0.0)
+        signs = np.random.default_rng(0).choice([-EPS, EPS], len(rhs))
+        noise, gradient = gauge.project(signs * rhs, 1e-3) / unit, 0 * rhs
+        for rtol in (1e-11, 1e-6):
+            part = gauge.project(rhs, rtol)
+            rhs, gradient = rhs - gauge.mass(part), gradient + part / unit
+        boosted = replace(problem, mass=problem.mass.scaled(self._boosts))
+        hierarchy = Hierarchy(boosted, dofs, SciPyBackend(), direct)
+        iteration = self._iteration(hierarchy, self._options)
 
+        def correct(residual: Array, tolerance: float) -> tuple[Array, bool]:
+            step, stalled = iteration.correct(residual, max(tolerance, ROUND))
+            return step - gauge.project(gauge.mass(step), 1e-11), stalled
 
-def _multigrid(
-    V: Space,
-    terms: tuple[Term, Term],
-    load: Array,
-    fixed: Array,
-    given: Array,
-    options: Options,
-    mend: str,
-) -> Array:
-    link = bridge(V, fixed)
-    problem = pose(link.dofs.cells, V.family, V.degree, *terms)
-    if problem.mass is None or not problem.mass.everywhere(is_invertible):
-        raise singular(mend)
-    hierarchy = Hierarchy(problem, link.dofs, SciPyBackend())
-    inner = on_vectors(as_function(problem.operator(link.dofs)))
-    steps = inner, on_vectors(hierarchy.solve), problem.is_definite
-    iteration = Iteration(options, *steps)
-    # The space's own operator judges the result, and shares no code with the cycle.
-    action = operator(V, *terms)
+        verdict = iteration.solve(rhs - self._lift(0.0, stiffness), _MEND, None, correct)
+        x = verdict.x + gradient
+        return replace(verdict, x=self._field(x), error=iteration.judge.error(noise, x))
 
-    def product(u: Array) -> Array:
-        result = action @ u
-        result[fixed] = 0
-        return result
+    def _iteration(self, hierarchy: Hierarchy, options: Options) -> Iteration:
+        problem, dofs = self._problem, self._link.dofs
 
-    def correction(residual: Array, tolerance: float) -> Array:
-        field = iteration.correct(join(link.residual(residual)), tolerance)
-        return link.field(split(field, len(field)))
+        def budget() -> float:
+            fill = estimate_fill(self._V.mesh.edges, dofs.element.counts)
+            return superlu_budget(fill, self._V.cell2dof.size, problem.is_complex)
 
-    rhs = (load - product(given) if given.any() else load).astype(
-        np.result_type(load, given, action.dtype)
-    )
-    rhs[fixed] = 0
-    if problem.is_definite:
-        return iteration.solve(rhs, "use solver='direct'", product, correction)
-    advice = f"use solver='direct', a finer mesh or some loss; or the system is singular: {mend}"
-    u = iteration.solve(rhs, advice, product, correction)
-    if hierarchy.may_resonate:
-        # The load may miss a resonant mode; a random one has a part 1/√n along it, which stays.
-        probe = link.residual(np.random.default_rng(0).standard_normal(V.ndofs).astype(rhs.dtype))
-        loose = replace(options, rtol=1e-3 / np.sqrt(V.ndofs), progress=False)
-        try:
-            Iteration(loose, *steps).solve(join(probe), advice)
-        except StalledError as error:
-            raise singular(f"{mend}. For a random load, {error}") from None
-    return u
+        maps = as_function(problem.operator(dofs)), hierarchy.solve
+        action, cycle = (on_vectors(f, problem.is_complex) for f in maps)
+        return Iteration(options, action, cycle, problem.is_definite, hierarchy.diagonal, budget)
+
+    def _moments(self, residual: Array) -> Array:
+        moments = join(self._link.residual(residual))
+        return moments.astype(complex) if self._problem.is_complex else moments
+
+    def _lift(self, mass: Any, stiffness: Any) -> Array | float:
+        if not self._given.any():
+            return 0.0
+        return self._moments(operator(self._V, mass, stiffness) @ self._given)
+
+    def _field(self, x: Array) -> Array:
+        return self._given + self._link.field(split(x, len(x)))

@@ -6,9 +6,9 @@ from basix_tn_elements.assembly.functionals import load_vector
 from basix_tn_elements.assembly.terms import mass_term, stiffness_term
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.problems import materials
-from basix_tn_elements.problems.maxwell.system import solve_form
+from basix_tn_elements.problems.maxwell.system import System
 from basix_tn_elements.problems.maxwell.walls import wall_values
-from basix_tn_elements.solvers.krylov import Options
+from basix_tn_elements.solvers.choice import Options
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array, as_numbers
 
@@ -50,12 +50,13 @@ def solve_maxwell(
             selects none. On the others, ``n × μ⁻¹ curl E = 0``.
         solver: "direct" is SuperLU, and "iterative" is CG or GMRES with multigrid. "auto" takes
             the faster, and goes on to the direct one if the other stalls.
-        rtol: For the true residual of an iterative solve, relative to the right-hand side.
+        rtol: For the true residual of an iterative solve, relative to the right-hand side. Each
+            row is weighed by its diagonal.
         progress: Show a bar with the residual of an iterative solve.
 
     Raises:
-        numpy.linalg.LinAlgError: If ω² is an eigenvalue of the cavity, as zero is, or if the
-            iteration does not converge.
+        numpy.linalg.LinAlgError: If ω² is an eigenvalue of the cavity, as zero is, if the
+            iteration does not converge, or if round-off leaves fewer than three digits.
     """
     options, V = Options(solver, rtol, progress), Space(mesh, "N2E", degree)
     if (frequency := as_numbers(omega, "omega")).ndim:
@@ -63,7 +64,6 @@ def solve_maxwell(
     fixed, values = wall_values(V, boundary, where)
     mass = mass_term(V, epsilon, "epsilon").mapped(lambda c: -(frequency**2) * c)
     terms = mass, materials.inverse(stiffness_term(V, mu, "mu"))
-    mend = "omega is zero (see solve_magnetostatics), too small for the mesh, or a resonance"
     return MaxwellSolution(
-        V, solve_form(V, terms, load_vector(V, source), fixed, values, options, mend)
+        V, System(V, terms, load_vector(V, source), fixed, values, options).solve()
     )

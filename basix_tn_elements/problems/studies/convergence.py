@@ -15,7 +15,7 @@ from basix_tn_elements.problems.darcy.mixed import solve_mixed_poisson
 from basix_tn_elements.problems.maxwell.time_harmonic import solve_maxwell
 from basix_tn_elements.problems.studies import exact_solutions
 from basix_tn_elements.problems.studies.with_dolfinx import run_dolfinx
-from basix_tn_elements.solvers.krylov import Options
+from basix_tn_elements.solvers.choice import Options
 from basix_tn_elements.support.arrays import as_integer
 from basix_tn_elements.support.tables import Table, Tabular
 

@@ -10,7 +10,7 @@ from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.problems.studies import exact_solutions
-from basix_tn_elements.solvers.krylov import Options
+from basix_tn_elements.solvers.choice import Options
 
 
 def run_dolfinx(

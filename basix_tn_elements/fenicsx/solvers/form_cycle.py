@@ -18,13 +18,14 @@ from basix_tn_elements.multigrid import tuning
 from basix_tn_elements.support.arrays import Array
 
 
-class Strategy:
-    """Evaluates the coefficients as they are now. It raises `UnsupportedError` if MUMPS suits them.
+class FormCycle:
+    """Evaluates the coefficients as they are now. It raises `UnsupportedError` if they do not suit.
 
     Attributes:
-        method: "cg" or "gmres".
-        description: For people.
+        is_definite: Whether CG serves.
     """
+
+    description, is_gauged = "multigrid from the form's coefficients", False
 
     def __init__(self, structure: Structure, bcs: Sequence[Any]) -> None:
         self._structure, (view, *others) = structure, structure.spaces
@@ -42,7 +43,11 @@ class Strategy:
         fixed = ranks.sum_shared(marks) > 0
         try:
             self._link, problem, self._fixed = connect(
-                V, structure.mass, structure.stiffness, fixed, True
+                V,
+                structure.mass,
+                structure.stiffness,
+                fixed,
+                True,
             )
         except (RuntimeError, ValueError) as error:
             raise UnsupportedError(f"its coefficients cannot be sampled ({error})") from error
@@ -51,21 +56,32 @@ class Strategy:
         if others:
             if not problem.is_definite or problem.stiffness is not None:
                 raise UnsupportedError("the mixed form is not that of Darcy's law")
-            self.method, self.description = "gmres", "GMRES with multigrid on the velocity"
             problem = self._augment(problem)
-        elif problem.is_definite:
-            self.method, self.description = "cg", "CG with multigrid"
-        elif tuning.waves(problem)[1] >= self._link.host.degree:
-            raise UnsupportedError("no lower degree resolves the wave")
-        else:
-            self.method, self.description = "gmres", "GMRES with multigrid"
-        self._problem = problem
+        elif not problem.is_definite:
+            # These lack the phases and the patches that the matrix's own cycle has.
+            tensors = ranks.sum(any(c.means.shape[1] > 1 for c in problem.densities))
+            if tensors or self._link.host.degree < 3:
+                raise UnsupportedError("the matrix's own cycle suits it better")
+        self._problem, self.is_definite = problem, problem.is_definite and not others
+        # How many of its steps cost as much as one on the assembled matrix.
+        self.speed = 1.5 if others else self._link.host.degree
 
-    def build(self, product: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """Return the preconditioner on owned entries, given the product with the matrix."""
-        cycle = Cycle(self._link, self._problem, self._fixed)
+    def __call__(self, residual: Array) -> Array:
+        return self._apply(residual)
+
+    def __str__(self) -> str:
+        return str(self._cycle)
+
+    def destroy(self) -> None:
+        """Free PETSc's objects."""
+        self._cycle.destroy(None)
+
+    def build(self, product: Callable[[Array], Array]) -> None:
+        """Make the levels, given the product with the matrix."""
+        self._cycle = cycle = Cycle(self._link, self._problem, self._fixed)
         if len(self._structure.spaces) == 1:
-            return cycle.precondition
+            self._apply: Callable[[Array], Array] = cycle.precondition
+            return
         velocity, pressure = self._entries
         element = self._structure.spaces[1].ufl_element().basix_element
         points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
@@ -82,7 +98,7 @@ class Strategy:
             y[velocity] = cycle.precondition((x - 2 * product(y))[velocity])
             return y
 
-        return precondition
+        self._apply = precondition
 
     def _augment(self, problem: Problem) -> Problem:
         """Beside a large div-div term, the Schur complement is the pressure's mass matrix."""

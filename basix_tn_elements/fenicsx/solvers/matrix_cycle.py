@@ -1,0 +1,247 @@
+"""The cycle from an assembled matrix, which needs no coefficients and no boundary conditions."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
+from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, read, write
+from basix_tn_elements.fenicsx.spaces.transfers import Numbered
+from basix_tn_elements.matrix_free.transfers import Solver
+from basix_tn_elements.multigrid.cycle import Level, in_turn
+from basix_tn_elements.multigrid.kernels.patches import PatchInverses
+from basix_tn_elements.multigrid.smoothers import FunctionMap, patch_smoother
+from basix_tn_elements.support.arrays import Array, distinct
+from basix_tn_elements.support.tables import Table, Tabular
+
+
+def K(n, d):
+    return type(d)(os.environ.get(n, d))
+
+
+# Parts of the stiffness. A potential with less mass than the first is round-off. A pivot below the
+# second belongs to a gradient, and is left to the potentials. The third keeps a matrix regular.
+_HIDDEN, _PIVOT, _SHIFT = 1e-13, K("PIV", 1e-7), 1e-12
+# By dimension, the DoFs of lowest order that are always factorised.
+CHEAP = {2: 400_000, 3: K("CHEAP", 30_000)}
+
+
+class Ladder(Owner):
+    """The spaces of the cycle and the maps between them, which outlast the matrices.
+
+    Args:
+        space: The finest.
+    """
+
+    def __init__(self, space: Numbered) -> None:
+        super().__init__(space.ranks.comm)
+        self.space, self.dim = space, space.space.mesh.topology.dim
+
+    @cached_property
+    def below(self) -> "Ladder":
+        """The next level's."""
+        return self.keep(Ladder(self.space.first_kind(max(1, self.space.degree // 2))))
+
+    @cached_property
+    def embedding(self) -> Any:
+        """From the next level."""
+        return self.keep(self.space.map_from(self.below.space))
+
+    @cached_property
+    def derivative(self) -> Any:
+        """From the potentials."""
+        return self.keep(self.space.map_from(self.space.potentials))
+
+    @cached_property
+    def patches(self) -> list[tuple[Array, Array]]:
+        """Those of the space and of its potentials: stars, until they grow too large."""
+        first = 1 if self.space.family == "N2E" else self.dim - 1
+        limit = K("STAR", 3) if self.dim == 3 else 8
+        return [
+            space.patches(dim if space.degree <= limit else None)
+            for space, dim in ((self.space, first), (self.space.potentials, first - 1))
+        ]
+
+    @cached_property
+    def components(self) -> list[Any]:
+        """The interpolants in N1curl 1 of P1 times each axis: half an edge's vector at either end."""
+        scalars, mesh, lifts = self.space.potentials.space, self.space.space.mesh, []
+        gradient = self.function(self.derivative.mult, self.derivative)
+        positions = scalars.tabulate_dof_coordinates()[: self.space.potentials.sizes[0]]
+        starts, columns, values = self.derivative.getValuesCSR()
+        for axis in range(self.dim):
+            entries = np.abs(values) * np.repeat(gradient(positions[:, axis]), np.diff(starts)) / 2
+            sizes, csr = self.derivative.getSizes(), (starts, columns, entries)
+            lifts.append(
+                self.keep(load("petsc4py.PETSc").Mat().createAIJ(sizes, csr=csr, comm=mesh.comm))
+            )
+        return lifts
+
+
+class MatrixCycle(Tabular, Owner):
+    """One cycle, symmetric and positive where the matrix is. Building is collective.
+
+    Each coarser matrix is ``Pᵀ A P``, and the potentials' is ``Gᵀ A G``.
+
+    Args:
+        ladder: The spaces.
+        matrix: That of the finest.
+
+    Attributes:
+        is_gauged: Whether some gradients have no mass, so that the matrix is singular.
+        is_definite: Whether the matrix seems real, symmetric and positive, so that CG serves.
+        is_wave: Whether a gradient has a negative mass.
+    """
+
+    description, speed = "multigrid on the assembled matrix", 1.0
+
+    def __init__(self, ladder: Ladder, matrix: Any) -> None:
+        super().__init__(ladder.comm)
+        self._source, self._judge = matrix.handle, (judge := self.judge(matrix))
+        matrix, self._rows = self.with_entries(matrix), list[list[str]]()
+        self._fixed, self._diagonal = judge.alone, self.diagonal(matrix)
+        symmetric = self.equals_transpose(matrix, judge)
+        self.is_gauged = self.is_wave = False
+        self.is_definite = symmetric and not self.ranks.sum(
+            judge.probe.imag.any() or (self._diagonal.real < 0).any()
+        )
+        self._solve = self._level(ladder, matrix, ~self._fixed, np.abs(self._diagonal))
+        self.is_definite &= not self.is_wave
+
+    def is_for(self, matrix: Any) -> bool:
+        """Tell whether a matrix still has the entries that the cycle was built on."""
+        return matrix.handle == self._source and self._judge.is_current()
+
+    def __call__(self, residual: Array) -> Array:
+        """Return the correction for a residual."""
+        field = self._solve(np.where(self._fixed, 0, residual))
+        field[self._fixed] = residual[self._fixed] / self._diagonal[self._fixed]
+        return field
+
+    def _table(self) -> Table:
+        rows = [[str(i), *row] for i, row in enumerate(self._rows)]
+        return Table("Multigrid cycle", ["level", "space", "free DoFs", "method"], rows)
+
+    def _level(self, ladder: Ladder, A: Any, free: Array, sizes: Array) -> Solver:
+        space, count = ladder.space, self.ranks.sum(int(free.sum()))
+        self._rows.append(row := [str(space), str(count), "factorised"])
+        small = space.family != "N2E" or count <= CHEAP[ladder.dim]
+        if (
+            space.is_lowest
+            and len(self._rows) > 1
+            and (small or (self.is_wave and not K("WAVE", 0)))
+        ):
+            return self._factorised(A, free)
+        G, B, inner, noise = self._galerkin(A, ladder.derivative, free, sizes)
+        masses = self.diagonal(B)
+        seen = inner & (np.abs(masses) > _HIDDEN * noise)
+        self.is_gauged |= bool(self.ranks.sum((inner & ~seen).any()))
+        self.is_wave |= bool(self.ranks.sum((masses.real < -0.01 * np.abs(masses))[seen].any()))
+        if space.is_lowest and (small or (self.is_wave and not K("WAVE", 0))):
+            return self._factorised(A, free)
+        field = self._patches(A, *ladder.patches[0], np.where(free, _PIVOT * sizes, np.inf))
+        floors = np.where(seen, np.maximum(_HIDDEN * noise, 1e-11 * np.abs(masses)), np.inf)
+        potential = self._through(G, self._patches(B, *ladder.patches[1], floors))
+        product = self.function(A.mult, A)
+        weights = np.divide(free, np.sqrt(sizes), out=np.zeros(len(free)), where=sizes > 0)
+        relax = patch_smoother(product, [field, potential], weights, self.ranks)
+        steps = K("STEPS", 2) if space.degree <= K("STAR", 3) or ladder.dim == 2 else space.degree
+        row[2] = f"{steps} + {steps} Chebyshev steps on patches"
+        if not space.is_lowest:
+            P, coarse, kept, _ = self._galerkin(A, ladder.embedding, free, sizes)
+            B.destroy()
+            below = self._level(ladder.below, coarse, kept, np.abs(self.diagonal(coarse)))
+            return Level(FunctionMap(product), relax, steps, self._through(P, below))
+        row[2] += ", and AMG on the potentials and on vector P1"
+        solvers = []
+        for lift in ladder.components:
+            P, coarse, kept, bound = self._galerkin(A, lift, free, sizes, inner)
+            kept &= np.abs(self.diagonal(coarse)) > _HIDDEN * bound
+            solvers.append(self._through(P, self._amg(coarse, kept, _SHIFT * bound)))
+        kernel = [self._through(G, self._amg(B, seen, _HIDDEN * noise))] * bool(
+            self.ranks.sum(seen.any())
+        )
+        turns = in_turn(FunctionMap(product), [*kernel, *solvers, *solvers[-2::-1], *kernel])
+        return Level(FunctionMap(product), relax, steps, turns)
+
+    def _galerkin(
+        self, A: Any, lift: Any, free: Array, sizes: Array, kept: Array | None = None
+    ) -> tuple[Any, Any, Array, Array]:
+        """Return a map P less the columns that reach a fixed DoF, ``Pᵀ A P``, and the columns kept.
+
+        The last result is what the diagonal would be if nothing in it cancelled.
+        """
+        starts, columns, values = lift.getValuesCSR()
+        squares = load("petsc4py.PETSc").Mat()
+        squares.createAIJ(lift.getSizes(), csr=(starts, columns, values**2), comm=self.comm)
+        spread = self.function(squares.multTranspose, squares, transposed=True)
+        kept, bound = spread(~free) == 0 if kept is None else kept.copy(), spread(sizes).real
+        squares.destroy()
+        self.scale(P := self.keep(lift.copy()), None, kept)
+        return P, self.keep(A.ptap(P)), kept, bound
+
+    def _through(self, P: Any, solver: Solver) -> Solver:
+        up, down = self.function(P.mult, P), self.function(P.multTranspose, P, transposed=True)
+        return lambda residual: up(solver(down(residual)))
+
+    def _patches(self, A: Any, starts: Array, members: Array, floors: Array) -> Solver:
+        """A patch is inverted whole by its owner, so the smoother does not depend on the ranks."""
+        PETSc = load("petsc4py.PETSc")
+        if self.comm.size == 1:
+            rows = sparse.csr_array(A.getValuesCSR()[::-1], A.getSize())
+            return PatchInverses(rows, starts, members, floors)
+        needed = distinct(members).astype(PETSc.IntType)
+        chosen = self.keep(PETSc.IS().createGeneral(needed, PETSc.COMM_SELF))
+        (part,) = A.createSubMatrices(chosen)
+        rows = sparse.csr_array(part.getValuesCSR()[::-1], part.getSize())
+        whole, mine = self.keep(A.createVecRight()), self.keep(part.createVecRight())
+        part.destroy()
+        scatter = self.keep(PETSc.Scatter().create(whole, chosen, mine, None))
+
+        def gathered(values: Array) -> Array:
+            write(whole, values)
+            scatter.scatter(whole, mine)
+            return read(mine)
+
+        inverses = PatchInverses(
+            rows, starts, np.searchsorted(needed, members), gathered(floors).real.copy()
+        )
+
+        def solve(residual: Array) -> Array:
+            write(mine, inverses(gathered(residual)))
+            whole.zeroEntries()
+            scatter.scatter(mine, whole, PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
+            return read(whole)
+
+        return solve
+
+    def _regular(self, A: Any, kept: Array, shifts: Array) -> Any:
+        """Return a copy with a larger diagonal, and the identity on what is not kept."""
+        diagonal, copy = self.diagonal(A), self.keep(A.copy())
+        self.scale(copy, kept, kept)
+        write(
+            vector := self.keep(A.createVecLeft()),
+            np.where(kept, diagonal + shifts * np.sign(diagonal), 1),
+        )
+        copy.setDiagonal(vector)
+        return copy
+
+    def _factorised(self, A: Any, free: Array) -> Solver:
+        sizes = np.abs(self.diagonal(A))
+        regular = self._regular(A, free & (sizes > 0), _SHIFT * sizes)
+        return PetscFactors(self, regular, self.judge(regular), "tn_coarse_lu_", {}).solve
+
+    def _amg(self, A: Any, kept: Array, shifts: Array) -> Solver:
+        PETSc, regular = load("petsc4py.PETSc"), self._regular(A, kept, shifts)
+        pc = self.keep(PETSc.PC().create(self.comm))
+        pc.setOptionsPrefix("tn_coarse_gamg_")
+        pc.setOperators(regular)
+        pc.setType(K("AMG", "gamg"))
+        pc.setFromOptions()
+        pc.setUp()
+        solve = self.function(pc.apply, regular)
+        return lambda residual: kept * solve(kept * residual)
