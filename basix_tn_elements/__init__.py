@@ -8,17 +8,16 @@ others may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from basix_tn_elements import core
-from basix_tn_elements.elements.creation import create_element, element
-from basix_tn_elements.elements.definition import ElementDefinition, define
-from basix_tn_elements.elements.registration import register, unregister
-
 if TYPE_CHECKING:
+    from basix_tn_elements import core
     from basix_tn_elements.assembly.assembler import Assembler, assemble
     from basix_tn_elements.assembly.divergence import divergence_matrix
     from basix_tn_elements.assembly.functionals import boundary_flux, l2_error, load_vector
     from basix_tn_elements.assembly.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.elements.comparison import Comparison, change_of_basis, compare
+    from basix_tn_elements.elements.creation import create_element, element
+    from basix_tn_elements.elements.definition import ElementDefinition, define
+    from basix_tn_elements.elements.registration import register, unregister
     from basix_tn_elements.matrix_free.action import operator
     from basix_tn_elements.meshes.mesh import Mesh
     from basix_tn_elements.multigrid.preconditioner import preconditioner
@@ -68,8 +67,12 @@ __all__ = [
     "write_vtu",
 ]
 
-# Someone who only wants an element should not wait for these; most load SciPy and Numba.
+# Someone who only wants an element should not wait for SciPy and Numba, and a script under
+# "basix-tn run" must be the first to import NumPy.
 _LATE = {
+    "elements.creation": ("create_element", "element"),
+    "elements.definition": ("ElementDefinition", "define"),
+    "elements.registration": ("register", "unregister"),
     "elements.comparison": ("Comparison", "change_of_basis", "compare"),
     "meshes.mesh": ("Mesh",),
     "spaces.space": ("Space",),
@@ -92,7 +95,7 @@ _LATE = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name in ("fenicsx", "plot"):
+        if name in ("core", "fenicsx", "plot"):
             return importlib.import_module(f"{__name__}.{name}")
         for module, names in _LATE.items():
             if name in names:

@@ -20,6 +20,7 @@ from basix_tn_elements.spaces.records import SCALAR_FAMILIES
 from basix_tn_elements.spaces.regions import key_of_cells, points_of
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array, as_numbers, sum_by_index
+from basix_tn_elements.support.notices import warn
 
 
 def load_vector(V: Space, f: Any, *, quadrature_degree: int | None = None) -> Array:
@@ -39,7 +40,13 @@ def load_vector(V: Space, f: Any, *, quadrature_degree: int | None = None) -> Ar
     degree = _degree(V, quadrature_degree)
     if quadrature_degree is None and not _varies(f):
         degree = V.degree
-    return _integrate(V, cells, None, integrand, degree)
+    load = _integrate(V, cells, None, integrand, degree)
+    if _varies(f) and not V.ranks.distributed and not load.any():
+        warn(
+            "the source is zero at every quadrature point, so its load is zero. If it is thinner "
+            "than the cells, mesh it and give it by tag, or make it a tn.Wire, tn.Sheet or tn.Dipole"
+        )
+    return load
 
 
 def boundary_flux(

@@ -1,15 +1,12 @@
 """What each subcommand does. Each returns the exit status.
 
-Imports are late, since all that `run` loads delays its script.
+Imports are late, so that each loads only what it needs.
 """
 
 import json
-import os
 import sys
 import warnings
 from argparse import Namespace
-from importlib.machinery import PathFinder
-from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -63,18 +60,6 @@ def export(args: Namespace) -> int:
     from basix_tn_elements.elements.export import export as write_json
 
     write_json(_define(args, args.family, args.cell, args.degree), args.output)
-    return 0
-
-
-def run(args: Namespace) -> int:
-    """Check what `run_script` is to run."""
-    if not args.module:
-        if not Path(args.script).is_file():
-            raise FileNotFoundError(f"there is no script at {args.script}; check the path")
-    elif not (
-        PathFinder.find_spec(top := args.script.partition(".")[0], [os.getcwd()]) or find_spec(top)
-    ):
-        raise ModuleNotFoundError(f"there is no module named {top}; check the name")
     return 0
 
 

@@ -4,7 +4,6 @@ import argparse
 from typing import NoReturn
 
 from basix_tn_elements import __version__
-from basix_tn_elements.elements.arguments import VARIANTS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -12,8 +11,18 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"basix-tn: error: {message}; see {self.prog} --help\n")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    """Return the parser. Each subcommand is the function of that name in `commands`."""
+def parse(argv: list[str]) -> argparse.Namespace:
+    """Read the arguments. All that follows a script is the script's, even ``--``."""
+    end = len(argv)
+    for i, word in enumerate(argv[1:] if argv[:1] == ["run"] else [], 1):
+        is_value = len(argv[i - 1]) > 2 and "--solver".startswith(argv[i - 1])
+        if argv[i - 1] == "--" or not (word.startswith("-") or is_value):
+            end = i + 1
+            break
+    return _parser().parse_args(argv[:end], argparse.Namespace(args=argv[end:]))
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="basix-tn", description="Nodal BDM and Nédélec elements for Basix.")
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True)
@@ -35,7 +44,12 @@ def build_parser() -> argparse.ArgumentParser:
         single.add_argument("degree", type=int)
     for any_element in (verify, show, export):
         option = any_element.add_argument
-        option("--lagrange-variant", "--variant", default="equispaced", help=", ".join(VARIANTS))
+        option(
+            "--lagrange-variant",
+            "--variant",
+            default="equispaced",
+            help="equispaced, or one of Basix's GLL variants, such as gll_warped",
+        )
         option("--interpolation", default="point", help="point or moment")
         option("--discontinuous", action="store_true", help="give all DoFs to the cell")
         option("--dtype", default="float64", help="float64 or float32")
@@ -49,8 +63,9 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("-m", dest="module", action="store_true", help="the script is a module's name")
     run.add_argument("--keep-basis", action="store_true", help="swap no element")
     run.add_argument("--quiet", action="store_true", help="print no report at the end")
-    run.add_argument("script")
-    run.add_argument("args", nargs=argparse.REMAINDER, help="passed to the script").required = False
+    text = "give our choice of solver to each LinearProblem that asks for LU or for nothing"
+    run.add_argument("--solver", choices=["auto"], help=text)
+    run.add_argument("script", help="and after it, its own arguments")
 
     study = command("convergence", "run one of the paper's convergence studies")
     study.add_argument("problem", choices=["mixed-poisson", "maxwell"])

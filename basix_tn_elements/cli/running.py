@@ -1,110 +1,82 @@
-"""``basix-tn run``: a script with our elements and kernels, and a report of what that changed."""
+"""``basix-tn run``: a script as ``python`` would run it, which must see no difference.
 
-import importlib.abc
+So nothing is imported here that a script might want to set up first, such as NumPy or MPI.
+"""
+
+import builtins
 import importlib.util
+import marshal
 import os
-import runpy
+import pkgutil
 import sys
-from collections.abc import Callable
-from pathlib import Path
+from importlib.machinery import PathFinder, SourceFileLoader, SourcelessFileLoader
+from types import CodeType, ModuleType
 from typing import Any
 
-from basix_tn_elements.elements import registration
-from basix_tn_elements.fenicsx.forms import hook
-
-_RANKS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK")
+# Python would clear the module that started us once nothing refers to it.
+_launchers: list[ModuleType] = []
 
 
-def run_script(target: str, arguments: list[str], module: bool, swap: bool, quiet: bool) -> None:
+def check(target: str, module: bool) -> None:
+    """Refuse what is not there."""
+    if not module:
+        if not (os.path.isfile(target) or _main_of(target)):
+            raise FileNotFoundError(f"there is no script at {target}; check the path")
+    elif not (
+        PathFinder.find_spec(top := target.partition(".")[0], [os.getcwd()])
+        or importlib.util.find_spec(top)
+    ):
+        raise ModuleNotFoundError(f"there is no module named {top}; check the name")
+
+
+def run_script(target: str, arguments: list[str], module: bool) -> None:
     """Run as ``python script arguments`` or ``python -m module arguments`` would."""
-    prepare(swap)
-    sys.argv = [target, *arguments]
-    sys.path.insert(0, os.getcwd() if module else str(Path(target).resolve().parent))
-    process = os.getpid()
+    main: Any = ModuleType("__main__")
+    main.__builtins__, main.__annotations__ = builtins, {}
+    _launchers.append(sys.modules["__main__"])
+    sys.modules["__main__"], sys.argv = main, ["-m" if module else target, *arguments]
     try:
-        if module:
-            runpy.run_module(target, run_name="__main__", alter_sys=True)
-        else:
-            runpy.run_path(target, run_name="__main__")
-    finally:
-        if not quiet and os.getpid() == process and _is_first_rank():
-            print(*(f"basix-tn: {line}" for line in report()), sep="\n", file=sys.stderr)
+        exec(_load(main, target, module), vars(main))
+    except Exception as error:
+        frames = error.__traceback__
+        while frames and frames.tb_frame.f_code.co_filename == __file__:
+            frames = frames.tb_next
+        sys.excepthook(type(error), error.with_traceback(frames), frames)
+        raise SystemExit(1) from None
 
 
-def prepare(swap: bool) -> None:
-    """Put our elements and kernels in place, here and in the workers that this process starts."""
-    registration.register(replace=swap)
-
-    def tell_workers(spawn: Any) -> None:
-        original = spawn.get_preparation_data
-        spawn.get_preparation_data = lambda name: original(name) | {"basix_tn": _Prepare(swap)}
-
-    # Before it imports DOLFINx, the script may set up MPI or PETSc.
-    _on_import("dolfinx.jit", lambda jit: hook.install(jit, everywhere=True))
-    # A worker unpickles its data before it imports the script; a fork server must not do so first.
-    _on_import("multiprocessing.spawn", tell_workers)
-    _on_import("multiprocessing.forkserver", lambda server: server.set_forkserver_preload([]))
-
-
-def _on_import(name: str, action: Callable[[Any], None]) -> None:
-    if name in sys.modules:
-        action(sys.modules[name])
-    else:
-        sys.meta_path.insert(0, _Watcher(name, action))
-
-
-class _Prepare:
-    def __init__(self, swap: bool) -> None:
-        self.swap = swap
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return prepare, (self.swap,)
-
-
-class _Watcher(importlib.abc.MetaPathFinder):
-    """Acts on a module when the script imports it."""
-
-    def __init__(self, name: str, action: Callable[[Any], None]) -> None:
-        self.name, self.action = name, action
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        if name != self.name:
-            return None
-        sys.meta_path.remove(self)
-        spec: Any = importlib.util.find_spec(name)
-        execute = spec.loader.exec_module
-
-        def execute_and_hook(module: Any) -> None:
-            execute(module)
-            self.action(module)
-
-        spec.loader.exec_module = execute_and_hook
-        return spec
-
-
-def report() -> list[str]:
-    """Say what was swapped and what was accelerated."""
-    swapped, kept = (
-        [name for name, ours in registration.seen if ours == side] for side in (True, False)
-    )
-    lines = [
-        f"swapped for the t-n basis: {', '.join(swapped) or 'none'}; "
-        f"kept: {', '.join(kept) or 'none'}"
-    ]
-    others = {reason: count for reason, count in hook.tally.items() if reason != hook.ACCELERATED}
-    lines.append(f"{hook.tally[hook.ACCELERATED]} of {hook.tally.total()} forms accelerated")
-    lines += [f"{count} left to FFCx, as {reason}" for reason, count in others.items()]
-    if swapped:
-        lines.append(
-            f"coefficient vectors of {' and '.join(swapped)} that were saved without this "
-            "command mean "
-            "something else under it, and the other way round; to keep them, pass --keep-basis"
+def _load(main: Any, target: str, module: bool) -> CodeType:
+    """Set ``sys.path`` and the names that tell a script where it is, and return its code."""
+    path = os.path.join(os.getcwd(), target)
+    spec: Any = None if module else _main_of(path)
+    if not sys.flags.safe_path:
+        sys.path[0] = (
+            os.getcwd() if module else path if spec else os.path.dirname(os.path.realpath(path))
         )
-    return lines
+    if module:
+        spec = importlib.util.find_spec(target)
+        if spec and spec.submodule_search_locations is not None:
+            spec = importlib.util.find_spec(target := f"{target}.__main__")
+        if spec is None:
+            raise SystemExit(f"{sys.executable}: No module named {target}")
+        sys.argv[0] = spec.origin
+    if spec:
+        main.__file__, main.__cached__, main.__loader__ = spec.origin, spec.cached, spec.loader
+        main.__package__, main.__spec__ = spec.parent, spec
+        return spec.loader.get_code(spec.name)
+    with open(path, "rb") as file:
+        content = file.read()
+    is_compiled = content.startswith(importlib.util.MAGIC_NUMBER)
+    main.__file__, main.__cached__ = path, None
+    main.__loader__ = (SourcelessFileLoader if is_compiled else SourceFileLoader)("__main__", path)
+    return (
+        marshal.loads(content[16:])
+        if is_compiled
+        else compile(content, path, "exec", dont_inherit=True)
+    )
 
 
-def _is_first_rank() -> bool:
-    MPI = sys.modules.get("mpi4py.MPI")
-    if MPI is not None and MPI.Is_initialized() and not MPI.Is_finalized():
-        return bool(MPI.COMM_WORLD.rank == 0)
-    return all(os.environ.get(name, "0") == "0" for name in _RANKS)
+def _main_of(path: str) -> Any:
+    """Find the ``__main__`` of a folder or a zip file."""
+    finder = pkgutil.get_importer(path)
+    return finder and finder.find_spec("__main__")

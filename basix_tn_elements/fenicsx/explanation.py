@@ -86,7 +86,8 @@ def _rows(a: Any, options: dict[str, Any], place: str) -> Iterator[Row]:
         return f"{place} {_MEASURES.get(kind, kind)}{listed}".strip()
 
     try:
-        integrals, refusal = compiler.read(a, options), None
+        refusal = compiler.failures.get(a.signature())
+        integrals = [] if refusal else compiler.read(a, options)
     except analysis.UnsupportedError as error:
         integrals, refusal = [], str(error)
     for integral in integrals:

@@ -1,6 +1,5 @@
 """Atomic writing of files."""
 
-import hashlib
 import os
 import uuid
 from collections.abc import Iterator
@@ -28,17 +27,3 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
-
-
-def write_sealed(path: Path, content: bytes) -> None:
-    """Write an entry of a cache, behind its checksum."""
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(hashlib.sha256(content).digest() + content)
-
-
-def read_sealed(path: Path) -> bytes:
-    """Undo `write_sealed`."""
-    sealed = path.read_bytes()
-    if hashlib.sha256(content := sealed[32:]).digest() != sealed[:32]:
-        raise ValueError(f"{path} is damaged")
-    return content

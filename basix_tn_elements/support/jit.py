@@ -19,7 +19,7 @@ from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 
-from basix_tn_elements.support.files import read_sealed, write_sealed
+from basix_tn_elements.support.files import atomic_path
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -70,11 +70,16 @@ class _Entries:
         self.folder, self.name = folder, name
 
     def load(self, key: Any) -> Any:
-        stored, data = pickle.loads(read_sealed(self._path(key)))
+        sealed = self._path(key).read_bytes()
+        if hashlib.sha256(sealed[32:]).digest() != sealed[:32]:
+            return None
+        stored, data = pickle.loads(sealed[32:])
         return data if stored == key else None
 
     def save(self, key: Any, data: Any) -> None:
-        write_sealed(self._path(key), dumps((key, data)))
+        content = dumps((key, data))
+        with atomic_path(self._path(key)) as scratch:
+            scratch.write_bytes(hashlib.sha256(content).digest() + content)
         for path in self.folder.glob(f"{self.name}-*.nbc"):
             if _source_stamp() not in path.name:
                 path.unlink(missing_ok=True)

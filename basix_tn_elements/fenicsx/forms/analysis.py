@@ -13,12 +13,21 @@ from ufl import classes
 from basix_tn_elements.core.differential import DERIVATIVES, operator_tensor
 from basix_tn_elements.elements.arguments import cell_name
 from basix_tn_elements.fenicsx import versions
-from basix_tn_elements.fenicsx.forms.expansion import Atom, Expander, Sum, UnsupportedError
+from basix_tn_elements.fenicsx.forms.expansion import (
+    INTEGERS,
+    TOO_LONG,
+    Atom,
+    Expander,
+    Sum,
+    UnsupportedError,
+)
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family
 from basix_tn_elements.support.arrays import Array
 
 # With fewer DoFs than this in a cell, FFCx's unrolled code is as fast.
 FEWEST_DOFS = 8
+# Past this many products, the terms that go back to FFCx cost it more multiplied out than we gain.
+_MOST_FOREIGN = 300
 _FOREIGN = (classes.CoordinateDerivative, classes.BaseFormOperator)
 _NOT_IN_CELLS = (
     classes.Restricted,
@@ -131,7 +140,7 @@ def analyse(form: Any, is_complex: bool) -> list[Integral]:
         if ufl.algorithms.analysis.extract_type(source, _NOT_IN_CELLS):
             raise UnsupportedError("a cell integral holds a facet quantity or an average")
         integrals.append(integral := _with_rule(source, degree))
-        _split(integral, parts)
+        _split(integral, parts, is_complex)
     return integrals
 
 
@@ -213,9 +222,14 @@ def _with_rule(source: Any, degree: int) -> Integral:
     return Integral(ids, points, weights, source.reconstruct(metadata=metadata))
 
 
-def _split(integral: Integral, parts: list[list[Part]]) -> None:
-    expander = Expander(integral.source.integrand())
+def _split(integral: Integral, parts: list[list[Part]], is_complex: bool) -> None:
+    expander = Expander(integral.source.integrand(), is_complex)
     terms = _gather(_gather(expander.terms, parts[0], 1), parts[1], 2)
+    foreign = sum(not (isinstance(key[1], Entry) and isinstance(key[2], Entry)) for key in terms)
+    if foreign and expander.divides_by_integer:
+        raise UnsupportedError(INTEGERS)
+    if _MOST_FOREIGN < foreign < len(terms):
+        raise UnsupportedError(TOO_LONG)
     polynomials = defaultdict(list)
     for (monomial, test, trial), number in sorted(terms.items(), key=lambda item: item[0][0]):
         polynomials[test, trial].append((monomial, number))

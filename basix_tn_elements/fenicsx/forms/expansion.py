@@ -12,6 +12,8 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
+from basix_tn_elements.fenicsx.forms.c_types import Kind, Typer, selected
+
 
 class Atom(NamedTuple):
     """One component of an argument, or of its derivative along some axes."""
@@ -25,6 +27,11 @@ Monomial = tuple[int, ...]
 Sum = dict[tuple[Monomial, Any, Any], complex]
 
 
+INTEGERS = "FFCx computes part of it in integers; write 2.0 for 2 to avoid that"
+TOO_LONG = "FFCx compiles so long a form faster"
+_MOST_TERMS = 5000
+
+
 class UnsupportedError(Exception):
     """The form is left to FFCx, for the reason given."""
 
@@ -34,9 +41,13 @@ class Expander:
 
     Attributes:
         terms: The result.
+        divides_by_integer: Whether FFCx might cut the quotient of some term to an integer.
     """
 
-    def __init__(self, integrand: Any) -> None:
+    def __init__(self, integrand: Any, is_complex: bool) -> None:
+        self._divisors: list[Any] = []
+        self._typed: list[Any] = []
+        self._typer = Typer(is_complex)
         self._factors: dict[Any, int] = {}
         self._known: dict[Any, Sum] = {}
         self._with_arguments: set[Any] = set()
@@ -46,12 +57,15 @@ class Expander:
             ):
                 self._with_arguments.add(node)
         self.terms = self._expand(integrand, (), {})
+        self.divides_by_integer = any(self._typer(d)[1] == Kind.INTEGER for d in self._divisors)
+        if self._typer.truncates:
+            raise UnsupportedError(INTEGERS)
 
     def expression(self, polynomial: Iterable[tuple[Monomial, complex]]) -> Any:
         """Return a sum of monomials with their numbers as a UFL scalar."""
-        factors, total = list(self._factors), ufl.as_ufl(0)
+        factors, total = self._typed, ufl.as_ufl(0)
         for monomial, number in polynomial:
-            product = ufl.as_ufl(number if number.imag else number.real)
+            product = ufl.as_ufl(number if number.imag else float(number.real))
             for factor in monomial:
                 product = product * factors[factor]
             total = total + product
@@ -61,6 +75,8 @@ class Expander:
         key = node, component, tuple(indices[i] for i in node.ufl_free_indices)
         if key not in self._known:
             self._known[key] = self._visit(node, component, indices)
+            if len(self._known[key]) > _MOST_TERMS:
+                raise UnsupportedError(TOO_LONG)
         return self._known[key]
 
     def _visit(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> Sum:
@@ -69,6 +85,8 @@ class Expander:
         def part(i: int = 0) -> Sum:
             return self._expand(operands[i], component, indices)
 
+        if found := selected(node, component, indices):
+            return self._expand(*found)
         match node:
             case classes.Zero():
                 return {}
@@ -76,17 +94,6 @@ class Expander:
                 return {((), None, None): node.value()}
             case classes.Identity():
                 return {((), None, None): 1} if component[0] == component[1] else {}
-            case classes.Indexed():
-                chosen = (
-                    indices[i.count()] if isinstance(i, classes.Index) else int(i)
-                    for i in operands[1]
-                )
-                return self._expand(operands[0], tuple(chosen), indices)
-            case classes.ComponentTensor():
-                bound = {i.count(): value for i, value in zip(operands[1], component, strict=True)}
-                return self._expand(operands[0], (), indices | bound)
-            case classes.ListTensor():
-                return self._expand(operands[component[0]], component[1:], indices)
             case _ if node not in self._with_arguments:
                 return {
                     (
@@ -105,9 +112,8 @@ class Expander:
             case classes.Product():
                 return _multiply(part(0), part(1))
             case classes.Division() if operands[1] not in self._with_arguments:
-                return _multiply(part(0), self._expand(1 / operands[1], (), indices))
-            case classes.Variable():
-                return part()
+                self._divisors.append(_scalar(operands[1], indices))
+                return _multiply(part(0), self._expand(1.0 / operands[1], (), indices))
             case classes.Conj():
                 return {
                     (
@@ -138,15 +144,20 @@ class Expander:
         atom = Atom(flat, component[rank:])
         return {((), None, atom) if node.number() else ((), atom, None): 1}
 
-    def _factor(self, scalar: Any, indices: dict[int, int]) -> int:
-        if free := scalar.ufl_free_indices:
-            scalar = ufl.as_tensor(scalar, tuple(map(classes.Index, free)))[
-                tuple(indices[i] for i in free)
-            ]
-        return self._factors.setdefault(scalar, len(self._factors))
+    def _factor(self, scalar: Any, indices: dict[int, int], typed: bool = True) -> int:
+        if (scalar := _scalar(scalar, indices)) not in self._factors:
+            self._factors[scalar] = len(self._factors)
+            self._typed.append(self._typer(scalar)[0] if typed else scalar)
+        return self._factors[scalar]
 
     def _wrapped(self, monomial: Monomial, function: Any) -> Monomial:
-        return (self._factor(function(self.expression([(monomial, 1)])), {}),)
+        return (self._factor(function(self.expression([(monomial, 1)])), {}, False),)
+
+
+def _scalar(node: Any, indices: dict[int, int]) -> Any:
+    if free := node.ufl_free_indices:
+        return ufl.as_tensor(node, tuple(map(classes.Index, free)))[tuple(indices[i] for i in free)]
+    return node
 
 
 def _add(sums: Iterable[Sum]) -> Sum:

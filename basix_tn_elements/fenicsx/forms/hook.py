@@ -11,9 +11,8 @@ from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.support.notices import warn
 
-ACCELERATED = "accelerated"
-# How many forms were accelerated, and how many were not for each reason.
-tally: Counter[str] = Counter()
+# How many forms were left to FFCx for each reason, and under None how many were not.
+tally: Counter[str | None] = Counter()
 _inside = ContextVar("inside", default=False)
 
 
@@ -45,7 +44,7 @@ class _Hook:
         except UnsupportedError as reason:
             tally[str(reason)] += 1
             return None
-        tally[ACCELERATED] += 1
+        tally[None] += 1
         return linked.record, linked, (None, None)
 
 

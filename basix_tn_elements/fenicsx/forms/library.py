@@ -12,12 +12,14 @@ import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from threading import Lock
 
 from basix_tn_elements.support.files import atomic_path
 
 _SOURCE, _ENTRIES = Path(__file__).with_name("kernels.c"), 64
 _copies: list[ctypes.CDLL] = []
 _plans: list[ctypes.Structure] = []
+_lock = Lock()
 
 
 def build(folder: Path) -> Path:
@@ -37,16 +39,17 @@ def build(folder: Path) -> Path:
 
 def entry_point(path: Path, plan: ctypes.Structure) -> int:
     """Return the address of a kernel that runs a plan. Like FFCx's, it is never unloaded."""
-    slot = len(_plans) % _ENTRIES
-    if not _plans:
-        _copies.append(ctypes.CDLL(str(path)))
-    elif slot == 0:
-        # A file is loaded only once, so more entry points need a copy of it.
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            _copies.append(ctypes.CDLL(str(shutil.copy(path, folder))))
-    _plans.append(plan)
-    (ctypes.c_void_p * _ENTRIES).in_dll(_copies[-1], "plans")[slot] = ctypes.addressof(plan)
-    return ctypes.cast(_copies[-1][f"entry_{slot:02o}"], ctypes.c_void_p).value or 0
+    with _lock:
+        slot = len(_plans) % _ENTRIES
+        if not _plans:
+            _copies.append(ctypes.CDLL(str(path)))
+        elif slot == 0:
+            # A file is loaded only once, so more entry points need a copy of it.
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                _copies.append(ctypes.CDLL(str(shutil.copy(path, folder))))
+        _plans.append(plan)
+        (ctypes.c_void_p * _ENTRIES).in_dll(_copies[-1], "plans")[slot] = ctypes.addressof(plan)
+        return ctypes.cast(_copies[-1][f"entry_{slot:02o}"], ctypes.c_void_p).value or 0
 
 
 @cache

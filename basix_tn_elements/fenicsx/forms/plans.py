@@ -3,6 +3,7 @@
 import ctypes
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,11 @@ import ufl
 from basix_tn_elements.elements.arguments import cell_name
 from basix_tn_elements.fenicsx.forms.blocks import COLUMNS
 from basix_tn_elements.fenicsx.forms.library import entry_point
-from basix_tn_elements.fenicsx.forms.recipes import Compiled, Job, Recipe
+from basix_tn_elements.fenicsx.forms.parts import Compiled, Job
 from basix_tn_elements.support.arrays import Array
 
 # Cells, outer facets, inner facets, vertices and ridges.
-_INTEGRAL_TYPES = 5
+_INTEGRAL_TYPES, _INNER_FACETS = 5, 2
 
 
 def _record(name: str, *fields: tuple[Any, str]) -> Any:
@@ -44,7 +45,8 @@ class Linked:
 
     Args:
         form: The caller's form.
-        recipe: Its kernels.
+        ours: The blocks that our kernels take.
+        rests: FFCx's forms of the other terms.
         dtype: float64 or complex128.
         library: Our compiled kernels.
 
@@ -54,30 +56,29 @@ class Linked:
         plans: The plan of each subdomain of cells in which we have terms.
     """
 
-    def __init__(self, form: Any, recipe: Recipe, dtype: np.dtype, library: Path) -> None:
-        rest = recipe.rest
-        self.ffi = recipe.jobs[0].values.module.ffi
+    def __init__(
+        self, form: Any, ours: list[Job], rests: list[Compiled], dtype: np.dtype, library: Path
+    ) -> None:
+        self.ffi = ours[0].values.module.ffi
         self.plans: dict[int, Any] = {}
         self._form, self._library, self._parts = form, library, dtype.itemsize // 8
         self._field = f"tabulate_tensor_{dtype.name}"
-        # FFCx's coefficients come first, so that its kernels find them where they expect them.
-        sources = ([rest] if rest else []) + [job.values for job in recipe.jobs]
+        sources = [*rests, *(job.values for job in ours)]
         self._kept: list[Any] = [sources]
-        self._coefficients = list(
-            dict.fromkeys(c for source in sources for c in self._read_by(source))
-        )
+        read = sorted({i for source in sources for i in source.coefficients})
+        self._coefficients = [form.coefficients()[i] for i in read]
 
         jobs, others = defaultdict(list), defaultdict(list)
-        for job in recipe.jobs:
+        for job in ours:
             record = self._job(job)
             for subdomain in job.ids:
                 jobs[0, subdomain].append((record, job.values))
-        for kind in range(_INTEGRAL_TYPES if rest else 0):
-            assert rest is not None
+        for rest, kind in product(rests, range(_INTEGRAL_TYPES)):
             for i in range(*(rest.record.form_integral_offsets[kind + j] for j in (0, 1))):
-                others[kind, rest.record.form_integral_ids[i]].append(rest.record.form_integrals[i])
+                place = kind, rest.record.form_integral_ids[i]
+                others[place].append((rest.record.form_integrals[i], rest))
         keys = sorted({*jobs, *others})
-        integrals = [self._integral(key, jobs[key], others[key], rest) for key in keys]
+        integrals = [self._integral(key, jobs[key], others[key]) for key in keys]
         self.record = self._ufcx_form(keys, integrals)[0]
         del self._form, self._coefficients  # the record outlives the caller's functions
 
@@ -115,19 +116,22 @@ class Linked:
         ]
         return self._parts * np.array(sizes, dtype=np.int64)
 
-    def _integral(self, key: tuple[int, int], jobs: list[Any], others: list[Any], rest: Any) -> Any:
+    def _integral(self, key: tuple[int, int], jobs: list[Any], others: list[Any]) -> Any:
         used = {c for _, compiled in jobs for c in self._read_by(compiled)}
-        for other in others:
+        sides, calls = 2 if key[0] == _INNER_FACETS else 1, []
+        for other, rest in others:
             used |= {c for i, c in enumerate(self._read_by(rest)) if other.enabled_coefficients[i]}
-        calls = [self._call(other, rest, None) for other in others]
-        if not jobs and len(calls) == 1 and calls[0].c_count < 0:
+            copies = self._copies(self._read_by(rest), self._coefficients)
+            calls.append(self._call(other, rest, None if copies is None else sides * copies))
+        others = [other for other, _ in others]
+        if not jobs and len(calls) == 1 and calls[0].c_count < 0 and calls[0].w_count < 0:
             function = calls[0].function
         else:
             room = max(
                 (j.npoints * (j.ntests * COLUMNS + j.nvalues * self._parts) for j, _ in jobs),
                 default=0,
             )
-            room += int(self._sizes([*self._coefficients, *self._form.constants()]).sum())
+            room += sides * int(self._sizes([*self._coefficients, *self._form.constants()]).sum())
             arrays = (_Job * len(jobs))(*(job for job, _ in jobs)), (_Call * len(calls))(*calls)
             self._kept.append(arrays)
             width = self._form.arguments()[1].ufl_element().dim

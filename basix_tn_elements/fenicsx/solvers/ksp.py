@@ -154,6 +154,9 @@ class ProblemKSP(PETSc.KSP):
             self.setType("gmres")  # PETSc's default, as in DOLFINx's class
         kind = PETSc.KSP.getType(self)
         factorises = not ours and pc.getType() in _DIRECT and A.handle == P.handle
+        if self.replaces_lu and ours and kind not in ("python", "preonly"):
+            pc.setType("ilu" if A.comm.size == 1 else "bjacobi")  # as DOLFINx's class would have
+            ours = False
         if self._is_ours():
             solve(b, x)
         elif factorises and self.replaces_lu and kind in ("preonly", "gmres", None):
@@ -163,7 +166,8 @@ class ProblemKSP(PETSc.KSP):
         else:
             self.account = f"{kind} with {pc.getType()}, as you chose"
             solve(b, x)
-            self._check(b, x, factorises and kind == "preonly")
+            if not self.replaces_lu:
+                self._check(b, x, factorises and kind == "preonly")
             return
         self.account = context.automatic.account
         if context.error:
@@ -242,7 +246,7 @@ def _is_preonly(ksp: Any) -> bool:
 
 def _request(ksp: Any, x: Any, automatic: Automatic) -> Request:
     rtol, _, _, limit = ksp.getTolerances()
-    if _is_preonly(ksp):  # one that we replace, whose tolerances have never counted
+    if PETSc.PC.getType(ksp.getPC()) in _DIRECT:  # replaced, so its tolerances have never counted
         return Request(RTOL, None, None, lambda *_: None)
     return Request(
         RTOL if rtol == _NO_RTOL and "ksp_rtol" not in automatic.named else rtol,

@@ -1,6 +1,8 @@
 """DOLFINx's ``LinearProblem`` with our kernels and our choice of solver."""
 
 import itertools
+import re
+from collections import Counter
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -15,6 +17,8 @@ from basix_tn_elements.support.arrays import Array
 
 _FACTORS = ("pc_factor", "mat_mumps", "mat_superlu")
 _numbers = itertools.count()
+# How many solves of a script's problems went each way.
+tally: Counter[str] = Counter()
 
 
 class LinearProblem:
@@ -35,7 +39,9 @@ class LinearProblem:
     def __new__(cls, *args: Any, **kwargs: Any) -> "LinearProblem":
         versions.require_release()
         ours: Any = cls
-        return object.__new__(_with_base(ours, load("dolfinx.fem.petsc").LinearProblem))
+        bases = load("dolfinx.fem.petsc").LinearProblem.__mro__
+        base = next(base for base in bases if not issubclass(base, LinearProblem))
+        return object.__new__(_with_base(ours, base))
 
     def __init__(
         self, a: Any, L: Any, *args: Any, petsc_options_prefix: str | None = None, **kwargs: Any
@@ -66,8 +72,12 @@ class LinearProblem:
             options[name] = before[name] or None
         ksp, prefix = self.solver, self.solver.getOptionsPrefix() or ""  # 0.9 makes up its own
         chooses = "pc_type" not in named and kwargs.get("P") is None
+        if self.replaces_lu and named.get("ksp_type", "preonly") != "preonly":
+            chooses = False
         # The factors have a prefix of their own, since the problem's may be used again.
-        for name in (name for name in named if chooses and name.startswith(_FACTORS)):
+        for name in (
+            name for name in named if chooses and not self.replaces_lu and name.startswith(_FACTORS)
+        ):
             options.getString(prefix + name, "")
             options[f"{prefix}tn_{name}"] = named[name]
             if "ksp_type" not in named:
@@ -75,6 +85,7 @@ class LinearProblem:
         if chooses and "ksp_gmres_restart" not in named:
             ksp.setGMRESRestart(RESTART)
         problem = proxy(self)
+        named = {} if self.replaces_lu else named
         automatic = Automatic(
             a, lambda: getattr(problem, "bcs", None) or (), _fields(base.u), prefix, named
         )
@@ -96,7 +107,7 @@ class LinearProblem:
         """Assemble and solve with the coefficients as they are now, and return the solution."""
         base: Any = super()
         u = base.solve()
-        if self.solver.failure:
+        if self.solver.failure and not self.replaces_lu:
             raise self.solver.failure
         return u
 
@@ -105,6 +116,22 @@ class LinearProblem:
             self._tn_solver.destroy()
             base: Any = super()
             base.__del__()
+
+
+class _Replacement(LinearProblem):
+    """Stands in for DOLFINx's class, and leaves a solver that is not a factorisation as it is."""
+
+    replaces_lu = True
+
+    def solve(self) -> Any:
+        u = super().solve()
+        tally[re.sub(r", in \d+ steps.*", "", self.solver.account)] += 1
+        return u
+
+
+def replace_in(petsc: Any) -> None:
+    """Put our class in place of that in the module ``dolfinx.fem.petsc``."""
+    petsc.LinearProblem = _with_base(_Replacement, petsc.LinearProblem)
 
 
 def _fields(u: Any) -> list[Array]:
