@@ -141,7 +141,9 @@ class Dofs:
         return part.reshape(len(self.cells.free[dim]), self.element.counts[dim])
 
     def gathered(self, residual: Array) -> Array:
-        """Return a residual with the ranks' parts added up."""
+        """Return a residual with the ranks' parts added up; on one rank, the same array."""
+        if not self.exchange.ranks.distributed:
+            return residual
         self.exchange.add_up(total := residual.copy())
         return total
 

@@ -5,7 +5,7 @@ import numpy.typing as npt
 
 from basix_tn_elements.core.indexing import MAX_DIM
 from basix_tn_elements.core.simplex import barycentric_gradients, is_degenerate, may_be_degenerate
-from basix_tn_elements.meshes.topology import Topology, corners
+from basix_tn_elements.meshes.topology import corners
 from basix_tn_elements.support.arrays import Array, as_indices, as_numbers, chunks
 
 # Squares of volumes and gradients have to stay within the range of a double.
@@ -62,10 +62,9 @@ def as_cells(cells: npt.ArrayLike, nodes: Array) -> Array:
     return np.array(array, order="C")
 
 
-def check_volumes(nodes: Array, topology: Topology) -> None:
+def check_volumes(nodes: Array, cells: Array) -> None:
     """Refuse a cell that is flat."""
-    cells, survey = topology.cells, topology.survey if nodes is topology.nodes else None
-    found = _doubtful(nodes, cells) if survey is None else survey.doubtful
+    found = _doubtful(nodes, cells)
     for doubtful in (found[part] for part in chunks(len(found), nodes.shape[1] ** 2)):
         vertices = corners(nodes, cells[doubtful])
         if (flat := is_degenerate(vertices, barycentric_gradients(vertices)[0])).any():
@@ -86,9 +85,8 @@ def _doubtful(nodes: Array, cells: Array) -> Array:
     return np.flatnonzero(marks)
 
 
-def seams(nodes: Array, topology: Topology) -> str | None:
+def seams(x: Array) -> str | None:
     """Describe the nodes that lie on another, which parts that were meshed apart leave."""
-    x = nodes if topology.survey is None else np.compress(topology.survey.is_open, nodes, axis=0)
     steps = np.round(x * (_GRID / np.abs(x).max())).astype(np.int64)
     keys = steps @ _MIXERS[: x.shape[1]]
     ordered = np.sort(keys)

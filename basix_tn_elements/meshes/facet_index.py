@@ -4,93 +4,24 @@ These cost a fraction of what the table of each cell's facets does.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
 from itertools import combinations
-from typing import Protocol
 
 import numpy as np
 
-from basix_tn_elements.meshes.large import Survey
 from basix_tn_elements.support.arrays import Array, distinct
 
 _ODD = np.int64(0x5851F42D4C957F2D)  # mixes the bits of a key
 
 
-class FacetIndex(Protocol):
-    """The facets of some cells.
+class FacetIndex:
+    """The facets of cells, (ncells, dim + 1), as sorted keys.
 
     Attributes:
         is_plain: True only if no facet lies in three cells, and no cell is listed twice.
     """
 
-    is_plain: bool
-
-    def find(self, rows: Array) -> Array:
-        """Return the lexicographic number of the facet with each row's vertices, or −1."""
-
-
-def index_facets(cells: Array, survey: Survey | None) -> FacetIndex:
-    """Index the facets of cells, (ncells, dim + 1)."""
-    if survey is not None and (partial := _Partial(cells, survey)).is_plain:
-        return partial
-    return _Sorted(cells, int(cells.max(initial=0)) + 1)
-
-
-class _Partial:
-    """Facets of tetrahedra, listed only at the vertices that are open or asked for."""
-
-    def __init__(self, cells: Array, survey: Survey) -> None:
-        self._cells, self._survey = cells, survey
-        self._listed = _Hashed(cells, survey.lowest, survey.is_open)
-        self.is_plain = self._listed.is_plain
-        counts = np.where(survey.is_open, np.diff(self._listed.ends), survey.counts)
-        self._starts = np.cumsum(counts) - counts
-
-    def find(self, rows: Array) -> Array:
-        lowest = reduce(np.minimum, rows.T).clip(0, len(self._starts) - 1)
-        places = self._listed.find(rows)
-        if (inner := ~self._survey.is_open[lowest]).any():
-            wanted = np.zeros_like(self._survey.is_open)
-            wanted[lowest[inner]] = True
-            places[inner] = _Hashed(self._cells, self._survey.lowest, wanted).find(rows[inner])
-        return np.where(places < 0, -1, self._starts[lowest] + places)
-
-
-class _Hashed:
-    """The facets whose lowest vertex is wanted. It gives up unless they are plain.
-
-    Attributes:
-        is_plain: As for `FacetIndex`.
-        ends: Where the facets of each lowest vertex begin, and where the last end.
-    """
-
-    def __init__(self, cells: Array, lowest: Array, wanted: Array) -> None:
-        from basix_tn_elements.meshes import kernels
-
-        chosen = np.empty(len(cells), dtype=np.uint32)
-        cells = np.take(cells, chosen[: kernels.cells_under(lowest, wanted, chosen)], axis=0)
-        shapes = (len(wanted) + 2, 2), (len(cells), 3), (len(cells), 2)
-        filed = [np.zeros(shape, dtype=np.uint32) for shape in shapes]
-        kernels.file_cells(cells, *filed)
-        self.ends = np.zeros(len(wanted) + 1, dtype=np.int64)
-        facets = np.empty(cells.size, dtype=np.uint64)
-        self.is_plain = kernels.list_facets(*filed, wanted, self.ends, facets)
-        self._facets = facets[: self.ends[-1]]
-
-    def find(self, rows: Array) -> Array:
-        """Return each facet's place among those of its lowest vertex, or −1."""
-        from basix_tn_elements.meshes.kernels import find_facets
-
-        found = np.empty(len(rows), dtype=np.int64)
-        find_facets(self.ends, self._facets, np.array(rows, order="C"), found)
-        return found
-
-
-class _Sorted:
-    """Facets in any dimension, as sorted keys."""
-
-    def __init__(self, cells: Array, nvertices: int) -> None:
-        self._base = nvertices + 1  # the last number is no vertex
+    def __init__(self, cells: Array) -> None:
+        self._base = int(cells.max(initial=0)) + 2  # the last number is no vertex
         self._prefixes: dict[int, Array] = {}
         columns, width = self._ascending(cells), cells.shape[1]
         keys = self._keys([[columns[i] for i in f] for f in combinations(range(width), width - 1)])
@@ -105,6 +36,7 @@ class _Sorted:
         )
 
     def find(self, rows: Array) -> Array:
+        """Return the lexicographic number of the facet with each row's vertices, or −1."""
         stray = self._base - 1
         keys = self._keys([self._ascending(np.where((rows < 0) | (rows > stray), stray, rows))])[0]
         places = _places(self._sorted, keys)

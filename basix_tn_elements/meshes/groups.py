@@ -59,11 +59,11 @@ def groups_of_tags(tags: Array) -> dict[int, Array]:
     return {tag: frozen(places) for tag, places in parts if tag}
 
 
-def as_cell_groups(given: Any, ncells: int, copy: bool) -> dict[int, Array]:
+def as_cell_groups(given: Any, ncells: int) -> dict[int, Array]:
     """Check a caller's cells of each tag."""
     groups = {}
     for tag, listed in _by_tag(given, "cell_groups"):
-        cells = listed.flatten() if copy else listed.ravel()
+        cells = listed.flatten()
         cells = cells if (cells[1:] > cells[:-1]).all() else distinct(cells)
         if len(cells) and not 0 <= cells[0] <= cells[-1] < ncells:
             raise ValueError(f"cell_groups[{tag}] must list cells from 0 to {ncells - 1}")

@@ -55,37 +55,31 @@ class Mesh:
         cell_names: Mapping[str, int] | None = None,
         facet_names: Mapping[str, int] | None = None,
     ) -> None:
-        # A Topology has been checked, by our reader or by DOLFINx, and may be empty. Its nodes are
-        # writable until its first mesh is made, whose arrays are ours and so need no copy.
-        is_ours = (
-            isinstance(cells, Topology) and nodes is cells.nodes and cells.nodes.flags.writeable
-        )
+        # A Topology has been checked, by our reader or by DOLFINx, and may be empty.
         if isinstance(cells, Topology):
-            coordinates = cells.nodes if is_ours else np.array(nodes, dtype=np.float64, order="C")
-            self.topology = cells
+            coordinates, self.topology = np.array(nodes, dtype=np.float64, order="C"), cells
         else:
             coordinates = checks.as_nodes(nodes)
-            self.topology = Topology(coordinates, checks.as_cells(cells, coordinates))
+            self.topology = Topology(checks.as_cells(cells, coordinates))
         self.nodes, self.cells, self.dim = (
             frozen(coordinates),
             self.topology.cells,
             self.topology.dim,
         )
-        checks.check_volumes(self.nodes, self.topology)
+        checks.check_volumes(self.nodes, self.cells)
         if self.topology is not cells and not self.topology.facet_index.is_plain:
             checks.check_facets(*self.topology.table(self.dim - 1), self.topology.sorted_cells)
 
         ncells = len(self.cells)
         tags = np.zeros(ncells, dtype=np.int64)
         if cell_tags is not None:
-            tags = as_indices(cell_tags, "cell_tags")
-            tags = tags if is_ours else tags.copy()
+            tags = as_indices(cell_tags, "cell_tags").copy()
             if tags.shape != (ncells,):
                 raise ValueError(f"cell_tags needs one tag for each of {ncells} cells")
         if cell_groups is None:
             self.cell_groups = {} if cell_tags is None else groups.groups_of_tags(tags)
         else:
-            self.cell_groups = groups.as_cell_groups(cell_groups, ncells, copy=not is_ours)
+            self.cell_groups = groups.as_cell_groups(cell_groups, ncells)
             for tag in reversed(self.cell_groups if cell_tags is None else {}):
                 tags[self.cell_groups[tag]] = tag
         self.cell_tags = frozen(tags)
@@ -115,7 +109,7 @@ class Mesh:
 
         Args:
             path: In a format of Gmsh, VTK, Abaqus, MED, XDMF, Exodus, TetGen or Netgen, or another
-                that meshio knows; the suffix tells which.
+                that meshio knows. Its first bytes tell which, or else its suffix.
             straighten: Keep the vertices of curved cells, which are otherwise refused.
             tags: The name of the array on cells that holds the tags, if a file has several.
         """
@@ -142,7 +136,7 @@ class Mesh:
                 "and stay unused; the file may be cut short, or saved without some of its volumes"
             )
         mesh.facet_names = {name: tag for name, tag in names.items() if tag in mesh.facet_groups}
-        for note in filter(None, [*contents.notes, checks.seams(mesh.nodes, mesh.topology)]):
+        for note in filter(None, [*contents.notes, checks.seams(mesh.nodes)]):
             warn(f"{path}: {note}")
         return mesh
 

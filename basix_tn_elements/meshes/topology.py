@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from basix_tn_elements.core.indexing import subsimplices
-from basix_tn_elements.meshes.facet_index import FacetIndex, index_facets
-from basix_tn_elements.meshes.large import survey
+from basix_tn_elements.meshes.facet_index import FacetIndex
 from basix_tn_elements.support.arrays import Array, frozen, unique_columns, unique_rows
 
 
@@ -15,26 +14,20 @@ class Topology:
     """The entities of well-formed cells, of which there may be none.
 
     Args:
-        nodes: The coordinates, which speed up the checks of a large mesh.
         cells: Vertex numbers in C order, (ncells, dim + 1). They become read-only.
         owned: Under MPI, how many cells are this rank's own. The others are ghosts, and come last.
         exterior: Under MPI, the collective call that returns `exterior`.
-
-    Attributes:
-        nodes: As given.
-        survey: That of a large mesh on those, or None.
     """
 
     def __init__(
         self,
-        nodes: Array,
         cells: Array,
         owned: int | None = None,
         exterior: Callable[[], Array] | None = None,
     ) -> None:
         self.cells, self.dim = frozen(cells), cells.shape[1] - 1
         self.owned = len(cells) if owned is None else owned
-        self.nodes, self.survey, self._exterior = nodes, survey(nodes, cells), exterior
+        self._exterior = exterior
         self._tables: dict[int, tuple[Array, Array]] = {}
 
     @cached_property
@@ -45,7 +38,7 @@ class Topology:
     @cached_property
     def facet_index(self) -> FacetIndex:
         """Finds facets by their vertices."""
-        return index_facets(self.cells, self.survey)
+        return FacetIndex(self.cells)
 
     @cached_property
     def orders(self) -> tuple[Array, Array]:

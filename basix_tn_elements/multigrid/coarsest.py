@@ -36,7 +36,15 @@ class SciPyBackend:
 
     def direct(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         factors = Factors(matrix[:-BATCH, :-BATCH], "use solver='direct'")
-        return on_rows(factors.apply, np.iscomplexobj(matrix))
+
+        def solve(b: Array) -> Array:
+            if np.iscomplexobj(matrix):
+                return split(factors.apply(join(b)[:-BATCH, None].astype(complex))[:, 0], len(b.T))
+            x = np.zeros_like(b)
+            x[:, :-BATCH] = factors.apply(b[:, :-BATCH].T).T
+            return x
+
+        return solve
 
     def amg(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         if dofs.size < _SMALLEST:
@@ -50,19 +58,6 @@ class SciPyBackend:
             return x
 
         return solve
-
-
-def on_rows(apply: Callable[[Array], Array], is_complex: bool) -> Solver:
-    """Make a `Solver` of one that takes real or complex columns, without the closing zeros."""
-
-    def solve(b: Array) -> Array:
-        if is_complex:
-            return split(apply(join(b)[:-BATCH, None].astype(complex))[:, 0], len(b.T))
-        x = np.zeros_like(b)
-        x[:, :-BATCH] = apply(b[:, :-BATCH].T).T
-        return x
-
-    return solve
 
 
 def amg_cycle(matrix: sparse.csr_array, classical: bool = False) -> Callable[[Array], Array]:

@@ -9,7 +9,6 @@ from basix_tn_elements.matrix_free.sorted_cells import Dofs
 from basix_tn_elements.matrix_free.transfers import Map, Solver, Transfer, image
 from basix_tn_elements.multigrid.cycle import largest_eigenvalue, spectral_radius, turned
 from basix_tn_elements.multigrid.kernels.entity_blocks import BlockInverse, add_at
-from basix_tn_elements.multigrid.kernels.joint_sums import JointSums
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.ranks import Ranks
 
@@ -21,22 +20,17 @@ Part = tuple[BlockInverse, Transfer | None, Array | None]
 
 
 class _Blocks:
-    """``Σ weight G D Gᵀ`` as a `Map`, with one round of messages. Only the first G may be None."""
+    """``Σ weight G D Gᵀ`` as a `Map`."""
 
     def __init__(self, parts: Sequence[Part], weights: Sequence[float]) -> None:
         self._parts, self._weights = parts, weights
-        self._sums = JointSums([blocks.dofs.exchange for blocks, *_ in parts])
 
     def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        residuals = [turned(x if G is None else G.back(x), turns) for _, G, turns in self._parts]
-        fields = [y if G is None else np.zeros((len(x), G.shape[1])) for _, G, _ in self._parts]
-        for row in range(len(x)):
-            rows = [residual[row] for residual in residuals]
-            own = self._sums.add_up(rows)
-            for i, weight in enumerate(self._weights):
-                self._parts[i][0].add(rows[i], fields[i][row], scale * weight)
-            self._sums.restore(rows[0], own)
-        for (_, G, _), field in zip(self._parts, fields, strict=True):
+        for (blocks, G, turns), weight in zip(self._parts, self._weights, strict=True):
+            residual = turned(x if G is None else G.back(x), turns)
+            field = y if G is None else np.zeros_like(residual)
+            for source, target in zip(residual, field, strict=True):
+                blocks.add(blocks.dofs.gathered(source), target, scale * weight)
             if G is not None:
                 G.add(field, y)
 

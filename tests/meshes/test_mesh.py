@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import basix_tn_elements as tn
 from basix_tn_elements.core.simplex import barycentric_gradients, is_degenerate, may_be_degenerate
-from basix_tn_elements.meshes.facet_index import index_facets
+from basix_tn_elements.meshes.facet_index import FacetIndex
 from basix_tn_elements.support.arrays import unique_rows
 
 SQUARE = [[0, 0], [1, 0], [0, 1], [1, 1]]
@@ -52,12 +52,12 @@ def test_rows_too_wide_for_one_key():
 @pytest.mark.parametrize("spacing", [1, 10**6, 10**10])
 def test_facets_are_found_among_any_vertex_numbers(dim, spacing):
     mesh, rng = rough_mesh(2, dim), np.random.default_rng(0)
-    index, known = index_facets(spacing * mesh.cells, None), mesh.faces.tolist()
+    index, known = FacetIndex(spacing * mesh.cells), mesh.faces.tolist()
     rows = np.vstack([rng.permuted(mesh.faces, axis=1), rng.integers(-1, 3**dim + 2, (99, dim))])
     expected = [known.index(row) if row in known else -1 for row in np.sort(rows).tolist()]
     assert index.is_plain and index.find(spacing * rows).tolist() == expected
     for cells in (mesh.cells, mesh.cells[:1]):
-        assert not index_facets(spacing * np.vstack([cells, cells[:1, ::-1]]), None).is_plain
+        assert not FacetIndex(spacing * np.vstack([cells, cells[:1, ::-1]])).is_plain
 
 
 @given(st.integers(0, 999), st.integers(2, 3), st.integers(-6, 9), st.integers(-9, 9))

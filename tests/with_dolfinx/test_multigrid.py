@@ -76,9 +76,8 @@ def test_cg_with_dolfinxs_matrix(name, dim, degree):
 
 
 @pytest.mark.parametrize("name", ["N2E", "BDM", "N1curl"])
-@pytest.mark.parametrize("coarsest", ["SuperLU", "MUMPS", "AMG"])
+@pytest.mark.parametrize("coarsest", ["MUMPS", "AMG"])
 def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
-    monkeypatch.setattr(petsc_coarsest, "TINY", 10**4 if coarsest == "SuperLU" else 0)
     if amg := coarsest == "AMG":
         monkeypatch.setattr(petsc_coarsest.PetscBackend, "cheap_size", lambda self, dim: 0)
     mesh, (nodes, cells), counts = spread(7, 3), rough_arrays(7, 3), []
@@ -97,7 +96,7 @@ def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
 
 @pytest.mark.parametrize("mass", [1.0, -30.0, -30.0 + 2j])
 @pytest.mark.parametrize("ranks", [1, dx.WORLD.size])
-def test_the_condensed_solve_inverts_the_sums_of_the_parts(mass, ranks):
+def test_the_coarsest_solve_inverts_the_sums_of_the_parts(mass, ranks):
     V = space(dx.rough(3, 3, ranks=ranks), "N1curl", 1)
     link, problem, _ = connect(V, mass, 1.0, fixed_dofs(V, walls(V)), positive=False)
     dofs, b = link.dofs, np.zeros((2, link.dofs.size))
@@ -107,7 +106,7 @@ def test_the_condensed_solve_inverts_the_sums_of_the_parts(mass, ranks):
     assert max([abs(dofs.gathered(row)).max() for row in b]) < 1e-10
 
 
-def test_cycles_that_are_dropped_hold_no_communicators(monkeypatch):
+def test_cycles_that_are_dropped_hold_no_communicators():
     def left():
         held = []
         with suppress(dx.MPI.Exception):
@@ -115,7 +114,6 @@ def test_cycles_that_are_dropped_hold_no_communicators(monkeypatch):
                 held.append(dx.WORLD.Dup())
         return len([comm.Free() for comm in held])
 
-    monkeypatch.setattr(petsc_coarsest, "TINY", 0)
     V, counts = space(spread(3, 2), "N2E", 2), []
     for _ in range(2):
         for _ in range(3):
@@ -157,7 +155,7 @@ def test_sums_over_ranks_are_dolfinxs():
     assert close(whole, rows, 1e-15) and close(some, rows[items], 1e-15)
 
 
-def test_curved_cells_take_the_straight_twin():
+def test_curved_cells_are_taken_as_straight():
     V = space(dx.curved(3, 3), "N2curl", 2)
     u, A = dx.random_function(V), ffcx_matrix(bilinear(V, "N2E", 1, 1), walls(V))
     assert cg_steps(A, fenicsx.preconditioner(V, bcs=walls(V)), u.x.petsc_vec) <= 30

@@ -15,7 +15,6 @@ from basix_tn_elements.fenicsx.spaces.adapter import function_space
 from basix_tn_elements.fenicsx.spaces.sorted_dofs import DolfinxBridge
 from basix_tn_elements.matrix_free.mass_stiffness import Problem, pose, require_positive
 from basix_tn_elements.matrix_free.transfers import as_function, image, join, split
-from basix_tn_elements.multigrid.kernels.joint_sums import JointSums
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.support.arrays import Array, sum_by_index
 from basix_tn_elements.support.tables import Table, Tabular
@@ -83,7 +82,6 @@ class _Shell:
 
     def __init__(self, link: DolfinxBridge, fixed: Array) -> None:
         self.link, self._fixed, self._owned = link, fixed, link.ranks.index_map.size_local
-        self._sums = JointSums([link.exchange])
 
     def apply(self, function: Callable[[Array], Array], x: Array) -> Array:
         """Go from owned entries to owned entries."""
@@ -99,7 +97,7 @@ class _Shell:
 
     def _share(self, rows: Array) -> None:
         for row in rows:
-            self._sums.add_up([row])
+            self.link.exchange.add_up(row)
 
 
 class Cycle(Tabular, _Shell):

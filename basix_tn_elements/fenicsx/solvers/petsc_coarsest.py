@@ -6,13 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.fenicsx.libraries import factor_package, load
-from basix_tn_elements.fenicsx.solvers.condensation import condensed_solver
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.transfers import Solver, join, split
-from basix_tn_elements.support.arrays import Array, distinct
-
-# Up to this many unknowns, MUMPS's messages cost more than `condensed_solver`.
-TINY = 2000
+from basix_tn_elements.support.arrays import Array
 
 
 class PetscBackend:
@@ -31,9 +27,6 @@ class PetscBackend:
         return 8000 if dim == 3 else 50_000
 
     def direct(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
-        if dofs.count() <= TINY:
-            shared = distinct(dofs.exchange.shared)
-            return condensed_solver(self._comm, matrix, shared, self._numbers(dofs)[0])
         return self._solver(matrix, dofs, "lu")
 
     def amg(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:

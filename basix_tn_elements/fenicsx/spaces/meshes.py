@@ -26,9 +26,9 @@ def rank_mesh(mesh: Any) -> Mesh:
         return np.isin(facets[:, ::-1] if dim == 1 else facets, outer)
 
     with together(mesh.comm):
-        nodes = as_numbers(mesh.geometry.x[:, :dim], "the mesh's geometry").copy()
+        nodes = as_numbers(mesh.geometry.x[:, :dim], "the mesh's geometry")
         cells = versions.geometry_dofmap(mesh)[:, : dim + 1].astype(np.int64, order="C")
-        return Mesh(nodes, Topology(nodes, cells, topology.index_map(dim).size_local, exterior))
+        return Mesh(nodes, Topology(cells, topology.index_map(dim).size_local, exterior))
 
 
 def cell_entities(mesh: Any, dim: int) -> Array:

@@ -4,12 +4,10 @@ import codecs
 import re
 import warnings
 from dataclasses import dataclass, field
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from basix_tn_elements.meshes.large import kernels_for
 from basix_tn_elements.support.arrays import Array
 
 SIMPLICES = ("point", "line", "triangle", "tetrahedron")
@@ -82,12 +80,6 @@ class Contents:
 
     def tag(self, block: int, tags: Array, zero: bool = False) -> None:
         """Put each element of a block in the group of its tag."""
-        starts = np.flatnonzero(tags[1:] != tags[:-1]) + 1
-        found = [*tags[:1].tolist(), *tags[starts[:1000]].tolist()]
-        if len(set(found)) > len(starts):  # each group is one run, as in most files
-            runs = sorted(zip(found, pairwise([0, *starts.tolist(), len(tags)]), strict=True))
-            self.members += [Members(int(t), block, slice(*run)) for t, run in runs if t or zero]
-            return
         order = np.argsort(tags, kind="stable")
         ordered = tags[order]
         for rows in np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1):
@@ -146,16 +138,6 @@ class Labels:
         if len(labels) and self._sorted[0] >= 0 and self._sorted[-1] < 8 * len(labels) + 1000:
             self._table = np.full(self._sorted[-1] + 2, -1)
             self._table[labels] = np.arange(len(labels))
-
-    def joined(self, lists: list[Array]) -> Array:
-        """Return the places of several lists of one width, as one array."""
-        ends = np.cumsum([len(labels) for labels in lists])
-        places = np.empty((ends[-1], lists[0].shape[1]), dtype=np.int64)
-        kernels = None if self._table is None else kernels_for(places)
-        for labels, out in zip(lists, np.split(places, ends[:-1]), strict=True):
-            if not (kernels and kernels.look_up(self._table, labels, out)):
-                out[:] = self(labels)
-        return places
 
     def __call__(self, labels: Array) -> Array:
         if self._table is not None and labels.min(initial=0) >= 0:

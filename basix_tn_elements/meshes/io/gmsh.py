@@ -7,8 +7,6 @@ import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import groupby
-from mmap import mmap
 
 import numpy as np
 
@@ -32,9 +30,9 @@ _ALIASES = {"NOD": "Nodes", "ELM": "Elements"}
 _SHARE = re.compile(r"_part\{[\d,]+\}_physical\{(\d*)\}_dim\{(\d)\}")
 
 
-def read_gmsh(content: bytes | mmap) -> Contents:
-    """Read a file's bytes. Nothing that is returned refers to them."""
-    sections = list(_sections(content if _BINARY.match(content) else plain_text(content[:])))
+def read_gmsh(content: bytes) -> Contents:
+    """Read a file's bytes."""
+    sections = list(_sections(content if _BINARY.match(content) else plain_text(content)))
     given = {name for name, _ in sections}
     version, order, size = _format(
         bytes(dict(sections).get("MeshFormat", b"1 0 8" if "Nodes" in given else b""))
@@ -59,7 +57,7 @@ def read_gmsh(content: bytes | mmap) -> Contents:
             contents.names.update(_names(bytes(reader.body)))
         elif name == "Elements" and version < 3:
             for shape, nodes, tags in gmsh_lists.elements(reader, version):
-                contents.add(shape, places.joined([nodes]), tags)
+                contents.add(shape, places(nodes), tags)
         elif name == "Elements":
             _add_elements(contents, _elements(reader, version), places, physical)
             reader.finish()
@@ -78,17 +76,12 @@ def _add_elements(
     places: Labels,
     physical: dict[tuple[int, int], list[int]],
 ) -> None:
-    """Make one block of each run of like lists, which spares a copy of all cells later."""
-    for (shape, _), run in groupby(lists, lambda one: (one[0], one[1].shape[1])):
-        _, listed, entities = zip(*run, strict=True)
-        block, stop = contents.add(shape, places.joined(list(listed))), 0
-        for nodes, entity in zip(listed, entities, strict=True):
-            start, stop = stop, stop + len(nodes)
-            tags = physical.get(entity, []) if len(nodes) else []
-            contents.members += [Members(tag, block, slice(start, stop)) for tag in tags]
+    for shape, nodes, entity in lists:
+        block = contents.add(shape, places(nodes))
+        contents.members += [Members(tag, block) for tag in physical.get(entity, []) if len(nodes)]
 
 
-def _sections(content: bytes | mmap) -> Iterator[tuple[str, memoryview]]:
+def _sections(content: bytes) -> Iterator[tuple[str, memoryview]]:
     end = 0
     while opening := _OPENING.search(content, end):
         name, start = opening[1].decode(), opening.end()
@@ -100,7 +93,7 @@ def _sections(content: bytes | mmap) -> Iterator[tuple[str, memoryview]]:
         end = stop + len(closing)
 
 
-def _length(content: bytes | mmap, name: str, start: int) -> int:
+def _length(content: bytes, name: str, start: int) -> int:
     """Follow a binary list's counts, which is faster than a search for its end; 0 if unknown."""
     with suppress(ValueError):
         if name == "Elements" and (head := _BINARY.match(content)):

@@ -10,7 +10,6 @@ import numpy as np
 from basix_tn_elements.core.simplex import barycentric_gradients
 from basix_tn_elements.meshes.checks import as_nodes
 from basix_tn_elements.meshes.io.contents import SIMPLICES, Block, Contents, checked
-from basix_tn_elements.meshes.large import kernels_for
 from basix_tn_elements.meshes.topology import Topology
 from basix_tn_elements.support.arrays import (
     Array,
@@ -70,7 +69,7 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
         listed = np.take(renumbered, listed)
     _check_flat(nodes, dim)
     nodes = as_nodes(nodes[:, :dim])
-    topology = Topology(nodes, listed)
+    topology = Topology(listed)
     repeats = None if topology.facet_index.is_plain else _once_each(listed)
     if not straighten and any(block.nodes.shape[1] > dim + 1 for block in top.values()):
         cell_of = np.arange(len(listed)) if repeats is None else repeats.cell_of
@@ -80,6 +79,7 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
     for blocks in (top, lower):
         _take_tags(contents, blocks, tags)
 
+    _note_lesser_groups(contents, dim)
     starts = dict(zip(top, np.cumsum([0, *(len(b.nodes) for b in top.values())]), strict=False))
     cells, facets, firsts = defaultdict(list), defaultdict(list), []
     for key, number, rows in contents.members:
@@ -100,6 +100,8 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
         tagged, listings = np.flatnonzero(first)[::-1], first
         first = np.zeros(len(repeats.kept), dtype=np.int64)
         first[repeats.cell_of[tagged]] = listings[tagged]
+    if lost := [name for name, tag in cell_names.items() if not tag]:
+        contents.notes.append(f"the name {lost[0]!r} is not kept, as its tag 0 stands for no group")
     return {
         "nodes": nodes,
         "cells": topology if repeats is None else listed[repeats.kept],
@@ -111,16 +113,32 @@ def reduce(contents: Contents, straighten: bool, tags: str | None) -> dict[str, 
     }
 
 
+def _note_lesser_groups(contents: Contents, dim: int) -> None:
+    """Say that groups of points, and in 3D of lines, are not kept."""
+    lost: dict[str, None] = {}
+    for key, number, _ in contents.members:
+        # Gmsh gives each part of the geometry a set in Abaqus's format, unasked.
+        if (block := contents.blocks[number]).dim < dim - 1 and not re.fullmatch(
+            r"Line\d+", str(key)
+        ):
+            name = key if isinstance(key, str) else contents.names.get((block.dim, key), key)
+            lost[f"{name!r} of {block.shape}s"] = None
+    if lost:
+        listed = ", ".join([*lost][:8]) + ", ..." * (len(lost) > 8)
+        contents.notes.append(
+            f"the groups {listed} are not kept, as a mesh has groups of cells and facets alone; "
+            "give such a place by its coordinates"
+        )
+
+
 def _gather(blocks: list[Block], count: int) -> tuple[Array, Array, Array]:
     """Return the blocks' vertices in one array, and which nodes are vertices, and which in use."""
     width, (vertices, others) = blocks[0].dim + 1, np.zeros((2, count), dtype=bool)
     for block in blocks:
-        others[checked(block.nodes[:, width:], count)] = True
+        others[checked(block.nodes, count)[:, width:]] = True
+        vertices[block.nodes[:, :width]] = True
     listed = concatenated([block.nodes[:, :width] for block in blocks])
     listed = np.require(listed, np.int64, ["C", "A", "W"])
-    if not ((kernels := kernels_for(listed)) and kernels.mark(listed, vertices)):
-        for block in blocks:
-            vertices[checked(block.nodes, count)[:, :width]] = True
     return listed, vertices, vertices | others
 
 

@@ -1,4 +1,4 @@
-"""From a file name to the reader of its format."""
+"""From a file to the reader of its format."""
 
 import gzip
 import re
@@ -18,7 +18,7 @@ from basix_tn_elements.meshes.io import (
     xdmf,
 )
 from basix_tn_elements.meshes.io.contents import Contents, UnreadableError, plain_text
-from basix_tn_elements.meshes.large import file_content
+from basix_tn_elements.meshes.io.signatures import suffix_of
 from basix_tn_elements.support.memory import available_memory
 
 _BY_PATH = {
@@ -56,9 +56,9 @@ def read_contents(file: Path, straighten: bool) -> Contents:
 
 
 def _read(file: Path, straighten: bool) -> Contents:
-    suffix = file.suffix.lower()
     if file.stat().st_size == 0:
         raise UnreadableError("it is empty")
+    suffix = suffix_of(file)
     if suffix in (".geo", ".step", ".stp", ".iges", ".igs", ".brep"):
         raise ValueError("it is a geometry; mesh it first, as with: gmsh FILE -3 -o mesh.msh")
     if suffix == ".gz":
@@ -66,7 +66,9 @@ def _read(file: Path, straighten: bool) -> Contents:
             tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
             gzip.open(file) as stream,
         ):
-            with (plain := Path(folder, file.stem)).open("wb") as copy:
+            with (plain := Path(folder, file.name.removesuffix(".gz").removesuffix(".GZ"))).open(
+                "wb"
+            ) as copy:
                 limit = available_memory()
                 while piece := stream.read(2**24):
                     if copy.write(piece) and copy.tell() > limit:
@@ -76,14 +78,21 @@ def _read(file: Path, straighten: bool) -> Contents:
         if suffix in suffixes:
             return reader(file)
     if re.fullmatch(r"\.msh\d*", suffix):
-        content = file_content(file)
+        content = file.read_bytes()
         is_fluent = content[:1000].lstrip().startswith(b"(")
         return (
             through_meshio.read_with_meshio(file, "ansys") if is_fluent else gmsh.read_gmsh(content)
         )
     if suffix == ".vol":
         return tetgen_netgen.read_netgen(file.read_bytes(), straighten)
-    return _read_dolfin(file) if suffix == ".xml" else through_meshio.read_with_meshio(file)
+    if suffix == ".xml":
+        return _read_dolfin(file)
+    if suffix in (".bdf", ".nas", ".fem") and b"BEGIN BULK" not in (content := file.read_bytes()):
+        # Gmsh writes the bulk data alone.
+        return through_meshio.read_bytes_with_meshio(b"BEGIN BULK\n" + content, suffix, None)
+    if suffix != file.suffix.lower():
+        return through_meshio.read_bytes_with_meshio(file.read_bytes(), suffix, None)
+    return through_meshio.read_with_meshio(file)
 
 
 def _read_dolfin(file: Path) -> Contents:

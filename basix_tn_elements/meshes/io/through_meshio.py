@@ -9,7 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from basix_tn_elements.meshes.io.contents import CONVERT, Contents, Members, UnreadableError
+from basix_tn_elements.meshes.io.contents import (
+    CONVERT,
+    Contents,
+    Members,
+    UnreadableError,
+    decoded,
+)
 from basix_tn_elements.support.optional import require
 
 _SHAPES = {
@@ -85,7 +91,7 @@ def read_with_meshio(file: Path, kind: str | None = None) -> Contents:
         )
         raise ValueError(
             f"cannot be read by meshio as {kind} "
-            f"({' '.join(cause.split()) or type(error).__name__}); "
+            f"({' '.join(cause.split()) or 'it does not have the layout of that format'}); "
             f"if it opens elsewhere, save it there as Gmsh's .msh or as an unstructured .vtu"
         ) from error
     complaint = " ".join(printed.getvalue().split())
@@ -99,6 +105,10 @@ def read_with_meshio(file: Path, kind: str | None = None) -> Contents:
         len(b.nodes) for b in contents.blocks
     ):
         raise UnreadableError(f"it gives the count {int(count[1])}, and lists fewer cells")
+    tag = 0  # meshio numbers SU2's named markers on from the one before
+    for marker in re.findall(rb"(?m)^\s*MARKER_TAG\s*=\s*(.*?)\s*$", content):
+        if (tag := int(marker) if marker.isdigit() else tag + 1) and not marker.isdigit():
+            contents.names[contents.points.shape[1] - 1, tag] = decoded(marker)
     contents.counted = kind not in _UNCOUNTED
     if kind in _WITHOUT_GROUPS and not (contents.arrays or contents.members):
         contents.notes.append(

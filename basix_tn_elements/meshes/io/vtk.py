@@ -13,7 +13,6 @@ from basix_tn_elements.meshes.io.contents import (
 )
 from basix_tn_elements.meshes.io.through_meshio import read_bytes_with_meshio, read_with_meshio
 from basix_tn_elements.meshes.io.vtk_legacy import read_grid
-from basix_tn_elements.meshes.large import file_content
 
 _PIECE = re.compile(rb"<Piece\b(?:[^>]*/>|.*?</Piece>)", re.DOTALL)
 _TITLE = re.compile(rb"\A(.*\n).*")  # free text, in any code page
@@ -25,14 +24,14 @@ _COUNTS = re.compile(rb"\n(?:POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA)((?: +
 
 def read_vtk(file: Path) -> Contents:
     """Read a legacy file. Those that `read_grid` leaves go to meshio."""
-    content = file_content(file)
+    content = file.read_bytes()
     if not (is_plain := bool(_PLAIN.match(content))):
-        content = plain_text(content[:])
+        content = plain_text(content)
     if contents := read_grid(content):
         return contents
     if not (is_plain := is_plain and content[-1:] == b"\n"):
         # Gmsh ends a binary file without the line end that meshio waits for.
-        content = _TITLE.sub(rb"\1title", content[:], count=1) + b"\n"
+        content = _TITLE.sub(rb"\1title", content, count=1) + b"\n"
     for count in (int(word) for words in _COUNTS.findall(content) for word in words.split()):
         if count > len(content):
             raise UnreadableError(
@@ -41,7 +40,7 @@ def read_vtk(file: Path) -> Contents:
     contents = (
         read_with_meshio(file, "vtk")
         if is_plain
-        else read_bytes_with_meshio(content[:], ".vtk", "vtk")
+        else read_bytes_with_meshio(content, ".vtk", "vtk")
     )
     promised = _TYPES.match(content, max(0, content.rfind(b"\nCELL_TYPES ")))
     found = sum(len(block.nodes) for block in contents.blocks)

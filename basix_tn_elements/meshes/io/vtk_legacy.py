@@ -4,7 +4,6 @@ meshio fails on much that VTK 9 and ParaView save: most types of integers, norma
 components.
 """
 
-import mmap
 import re
 from itertools import pairwise
 
@@ -47,7 +46,7 @@ _CELLS = {
 }
 
 
-def read_grid(content: bytes | mmap.mmap) -> Contents | None:
+def read_grid(content: bytes) -> Contents | None:
     """Return None for a file with anything rare or unsound in it."""
     if not (head := _HEAD.match(content)):
         return None
@@ -60,7 +59,7 @@ def read_grid(content: bytes | mmap.mmap) -> Contents | None:
 class _Cursor:
     """Takes lines and arrays in turn."""
 
-    def __init__(self, content: bytes | mmap.mmap, place: int, is_text: bool) -> None:
+    def __init__(self, content: bytes, place: int, is_text: bool) -> None:
         self._content, self._place, self.is_text = content, place, is_text
 
     def words(self) -> list[str]:
