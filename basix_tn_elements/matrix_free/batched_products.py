@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from basix_tn_elements.matrix_free.scatter import Scatter
 from basix_tn_elements.matrix_free.sorted_cells import BATCH
+from basix_tn_elements.support import threads
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.jit import kernel
 from basix_tn_elements.support.simd import WIDTH, at, load, prefetch, scratch, store, zeros
@@ -81,8 +83,58 @@ def in_batches(table: Array, filler: Any = 0) -> Array:
     return batches
 
 
+class Product(NamedTuple):
+    """For each cell, ``y[writes] += second(weights × first(x[reads]))``.
+
+    Attributes:
+        reads: The input's entries for each cell, which go to the first rows of the work array.
+        first: A program.
+        terms: For each term, the row that it reads, the row that it writes, its components s, and
+            its modes. It multiplies each mode's components by the cell's s × s matrix.
+        weights: Those matrices, one term after the other.
+        second: A program.
+        result: The first row that goes into the output.
+        rows: How many the programs use.
+        writes: Where it goes.
+        threads: How many to use.
+    """
+
+    reads: Array
+    first: Program
+    terms: Array
+    weights: Array
+    second: Program
+    result: int
+    rows: int
+    writes: Scatter
+    threads: int
+
+    def add(self, x: Array, y: Array, scale: float) -> None:
+        """Add to one real row."""
+        starts, slots, targets, cuts = self.writes
+        aside = np.empty(len(slots) - starts[1, 0])
+        steps = tuple(self.first), self.terms, self.weights, tuple(self.second), self.result
+
+        def work(span: tuple[int, int]) -> None:
+            room = np.empty(self.rows * BATCH + 8)
+            rows = room[-room.ctypes.data % 64 // 8 :]  # aligned to the cache's lines
+            _run(*span, x, self.reads, *steps, starts, slots, targets, float(scale), y, aside, rows)
+
+        threads.run(work, threads.shares(cuts, self.threads), self.threads)
+        if len(aside):
+            _add_in_order(y, targets[starts[1, 0] :], aside)
+
+
 @kernel
-def run(
+def _add_in_order(y: Array, targets: Array, values: Array) -> None:
+    for i in range(len(targets)):
+        y[targets[i]] += values[i]
+
+
+@kernel
+def _run(
+    start: int,
+    stop: int,
     x: Array,
     reads: Array,
     first: Any,
@@ -90,31 +142,16 @@ def run(
     weights: Array,
     second: Any,
     result: int,
-    writes: Array,
+    starts: Array,
+    slots: Array,
+    targets: Array,
     scale: float,
     y: Array,
-    rows: int,
+    aside: Array,
+    work: Array,
 ) -> None:
-    """For each cell, ``y[writes] += scale × second(weights × first(x[reads]))``.
-
-    Args:
-        x: The input.
-        reads: Its entries for each cell, which go to the first rows of the work array.
-        first: A program.
-        terms: For each term, the row that it reads, the row that it writes, its components s, and
-            its modes. It multiplies each mode's components by the cell's s × s matrix.
-        weights: Those matrices, one term after the other.
-        second: A program.
-        result: The first row that goes into ``y``.
-        writes: Where it goes.
-        scale: A factor.
-        y: The output.
-        rows: How many the programs use.
-    """
-    room = np.empty(rows * BATCH + 8)
-    work = room[-np.int64(room.ctypes.data) % 64 // 8 :]  # aligned to the cache's lines
-    nreads, nwrites, nweights = reads[0].size, writes[0].size, weights[0].size
-    for batch in range(len(reads)):
+    nreads, nweights = reads.shape[1] * BATCH, weights.shape[1] * BATCH
+    for batch in range(start, stop):
         for i in range(nreads):
             work[i] = at(x, at(reads, batch * nreads + i))
         for i in range(0, nweights, 8):
@@ -132,9 +169,10 @@ def run(
                 _weigh((0,), weights, weight, work, source, target, stride)
             weight += size * size * BATCH
         _multiply(second, work)
-        for i in range(nwrites):
-            y[np.uint32(at(writes, batch * nwrites + i))] += scale * at(work, result * BATCH + i)
-    y[len(y) - BATCH :] = 0
+        for i in range(starts[0, batch], starts[0, batch + 1]):
+            y[at(targets, i)] += scale * at(work, result * BATCH + at(slots, i))
+        for i in range(starts[1, batch], starts[1, batch + 1]):
+            aside[i - starts[1, 0]] = scale * at(work, result * BATCH + at(slots, i))
 
 
 @kernel

@@ -15,6 +15,7 @@ from basix_tn_elements.assembly.reference import expansion
 from basix_tn_elements.core.differential import DERIVATIVES, operator_tensor
 from basix_tn_elements.matrix_free import batched_products
 from basix_tn_elements.matrix_free.coefficients import Density, Samples
+from basix_tn_elements.matrix_free.scatter import scatter_of
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs, SortedCells
 from basix_tn_elements.matrix_free.sorted_elements import PiolaElement, local_map
 from basix_tn_elements.support.arrays import Array, chunks
@@ -101,7 +102,7 @@ def _programs(element: PiolaElement, derivatives: tuple[bool, ...]) -> tuple:
     second = batched_products.compile_chain([m.T for m in chain[::-1]], places[-2::-1], places[-1])
     rows = places[-2] + np.cumsum([0, *(factor[..., 0].size for factor in factors)])
     terms = np.array([[row, row, *f.shape[:2]] for row, f in zip(rows, factors, strict=False)])
-    return tuple(first), tuple(second), terms, places[-1] + 1
+    return first, second, terms, places[-1] + 1
 
 
 class CellForm:
@@ -111,13 +112,11 @@ class CellForm:
         self.dofs, self.terms = dofs, terms
 
     def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        element, table = self.dofs.element, self._table
-        if not (self.terms and len(table)):
+        element = self.dofs.element
+        if not (self.terms and len(self.dofs.table)):
             return
-        first, second, terms, rows = _programs(element, tuple(t.derivative for t in self.terms))
-        steps = first, terms, self._weights, second, 0
         for source, target in zip(x, y, strict=True):
-            batched_products.run(source, table, *steps, table, float(scale), target, rows)
+            self._product.add(source, target, scale)
             for term, part, modes, dofs in self._sampled:
                 factor = _factor(element, term.derivative)
                 matrix = factor.reshape(-1, factor.shape[2])
@@ -189,13 +188,17 @@ class CellForm:
         return matrix
 
     @cached_property
-    def _table(self) -> Array:
-        ends = self.dofs.size - BATCH + np.arange(BATCH, dtype=np.int32)
-        return batched_products.in_batches(self.dofs.table, ends)
-
-    @cached_property
-    def _weights(self) -> Array:
-        return np.concatenate([term.batched for term in self.terms], axis=1)
+    def _product(self) -> batched_products.Product:
+        dofs = self.dofs
+        first, second, terms, rows = _programs(
+            dofs.element, tuple(t.derivative for t in self.terms)
+        )
+        table = batched_products.in_batches(dofs.table, dofs.size - BATCH)
+        weights = np.concatenate([term.batched for term in self.terms], axis=1)
+        writes = scatter_of(table, dofs.size, 2 * table.shape[1])
+        return batched_products.Product(
+            table, first, terms, weights, second, 0, rows, writes, dofs.cells.threads
+        )
 
     @cached_property
     def _sampled(self) -> list[tuple[CellTerm, Samples, Array, Array]]:

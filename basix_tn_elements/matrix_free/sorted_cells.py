@@ -16,9 +16,10 @@ from basix_tn_elements.matrix_free.sorted_elements import PiolaElement
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.ranks import Exchange, OneRank, Ranks
+from basix_tn_elements.support.threads import thread_count
 
-# Kernels work on this many cells at once. A vector ends in as many zeros, one for each of those
-# cells, which stand for the DoFs that are left out.
+# Kernels work on this many cells at once. A vector ends in as many zeros, which stand for the DoFs
+# that are left out.
 BATCH = 16
 
 
@@ -41,6 +42,11 @@ class SortedCells:
     entities: Sequence[Array]
     fixed: Sequence[Array]
     ranks: Sequence[Ranks]
+
+    @cached_property
+    def threads(self) -> int:
+        """How many the kernels use."""
+        return thread_count(self.ranks[0].distributed)
 
     @cached_property
     def vertices(self) -> Array:

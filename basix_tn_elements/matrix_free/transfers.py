@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.matrix_free import batched_products
+from basix_tn_elements.matrix_free.scatter import scatter_of
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.sorted_elements import PiolaElement, local_map
 from basix_tn_elements.support.arrays import Array
@@ -23,7 +24,7 @@ Solver = Callable[[Array], Array]
 _IDLE = (
     np.empty((0, 4), dtype=np.int64),
     np.empty((1, 0, BATCH)),
-    tuple(batched_products.compile_chain([], [], 0)),
+    batched_products.compile_chain([], [], 0),
 )
 
 
@@ -155,36 +156,43 @@ class CellTransfer:
         matrix: That of every cell.
         outputs: Each cell's DoFs of the output.
         inputs: Those of the input.
+        threads: How many to use.
     """
 
     def __init__(
-        self, shape: tuple[int, int], matrix: LocalMatrix, outputs: Array, inputs: Array
+        self,
+        shape: tuple[int, int],
+        matrix: LocalMatrix,
+        outputs: Array,
+        inputs: Array,
+        threads: int,
     ) -> None:
-        self.shape, self._matrix = shape, matrix
-        ends = [size - BATCH + np.arange(BATCH, dtype=np.int32) for size in shape]
-        writes, self._reads = map(batched_products.in_batches, (outputs, inputs), ends)
+        self.shape = shape
+        ends = [size - BATCH for size in shape]
+        writes, reads = map(batched_products.in_batches, (outputs, inputs), ends)
         numbers = np.arange(writes.size, dtype=np.int32).reshape(writes.shape)
         latest = np.empty(shape[0], dtype=np.int32)
         latest[writes] = numbers
-        self._writes = np.where(np.take(latest, writes) == numbers, writes, ends[0])
+        writes = np.where(np.take(latest, writes) == numbers, writes, ends[0])
+        rows = reads.shape[1] + writes.shape[1]
+        self._forth, self._back = (
+            batched_products.Product(
+                a, program, *_IDLE, a.shape[1], rows + 1, scatter_of(b, size, rows), threads
+            )
+            for a, program, b, size in zip(
+                (reads, writes), matrix, (writes, reads), shape, strict=True
+            )
+        )
 
     def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
-        _apply(self._matrix.forth, x, self._reads, y, self._writes, float(scale))
+        for source, target in zip(x, y, strict=True):
+            self._forth.add(source, target, scale)
 
     def back(self, y: Array) -> Array:
         x = np.zeros((len(y), self.shape[1]))
-        _apply(self._matrix.back, y, self._writes, x, self._reads, 1.0)
+        for source, target in zip(y, x, strict=True):
+            self._back.add(source, target, 1.0)
         return x
-
-
-def _apply(
-    program: batched_products.Program, x: Array, reads: Array, y: Array, writes: Array, scale: float
-) -> None:
-    count, steps = reads.shape[1], (tuple(program), *_IDLE)
-    for i in range(len(x) if len(reads) else 0):
-        batched_products.run(
-            x[i], reads, *steps, count, writes, scale, y[i], count + writes.shape[1] + 1
-        )
 
 
 class CellCorrection:
@@ -245,7 +253,9 @@ def _correct(
 def between(source: Dofs, target: Dofs) -> CellTransfer:
     """Return the embedding of a smaller space, or the gradient or curl of a potential."""
     matrix = _compiled(source.element, target.element)
-    return CellTransfer((target.size, source.size), matrix, target.table, source.table)
+    return CellTransfer(
+        (target.size, source.size), matrix, target.table, source.table, target.cells.threads
+    )
 
 
 @lru_cache(maxsize=32)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from basix_tn_elements.matrix_free.cell_forms import CellForm
 from basix_tn_elements.matrix_free.coefficients import Density, magnitude
 from basix_tn_elements.matrix_free.mass_stiffness import Problem
 from basix_tn_elements.matrix_free.sorted_cells import Dofs
@@ -20,9 +21,10 @@ from basix_tn_elements.multigrid import tuning
 from basix_tn_elements.multigrid.coarsest import Backend
 from basix_tn_elements.multigrid.cycle import Level, in_turn, through, turned
 from basix_tn_elements.multigrid.kernels.entity_blocks import BlockInverse, entity_blocks
-from basix_tn_elements.multigrid.smoothers import phases, smoother
+from basix_tn_elements.multigrid.smoothers import Part, phases, smoother
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.tables import Table
+from basix_tn_elements.support.threads import beside
 
 # Parts of the diagonal that are added to blocks. Those of vector potentials are singular. For waves
 # a larger part keeps the blocks off the gradients, where their sign would be wrong.
@@ -31,6 +33,8 @@ _SHIFT, _POTENTIAL_SHIFT, _WAVE_SHIFT = 1e-8, 1e-6, 1e-2
 _SHORT = 6.0
 # Below this many, only a resonant circuit could make the system singular.
 _QUASISTATIC = 1.5
+# From this many DoFs, a level's blocks are made while the levels below it are.
+_THREADED = 30_000
 
 
 class Hierarchy:
@@ -61,9 +65,7 @@ class Hierarchy:
         self._rows: list[list[str]] = []
         self._effort = tuning.effort(self.magnitudes)
         self._direct_degree = dofs.element.basis.degree if direct else self._choose_direct_degree()
-        self._diagonals: list[Array] = []
         self.solve = self._level(dofs)
-        self.diagonal = self._diagonals[0]
 
     def table(self) -> Table:
         """Describe the levels."""
@@ -88,16 +90,17 @@ class Hierarchy:
         return 0 if size <= limit else -1
 
     def _level(self, dofs: Dofs) -> Solver:
+        """Each level sets `diagonal` after those below it, so the finest one's stays."""
         element, problem = dofs.element, self._problem
         scalar = element.family == "Lagrange"
         degree = 0 if element.lowest else element.basis.degree
         if degree <= self._direct_degree:
             self._describe(dofs, "factorised")
-            self._diagonals.append(np.abs((matrix := problem.matrix(dofs)).diagonal()))
+            self.diagonal = np.abs((matrix := problem.matrix(dofs)).diagonal())
             return self._backend.direct(matrix, dofs)
         if degree == scalar:
             solve = self._auxiliary(dofs, matrix := self.magnitudes.matrix(dofs), True)
-            self._diagonals.append(matrix.diagonal())
+            self.diagonal = matrix.diagonal()
             # Where materials jump, the auxiliary spaces are the weak link.
             repeats = (
                 3 if self._definite and not scalar and tuning.has_jumps(self.magnitudes) else 1
@@ -106,21 +109,33 @@ class Hierarchy:
         steps = tuning.smoothing_steps(degree, self._effort if self._definite else 1)
         self._describe(dofs, f"{steps} + {steps} Chebyshev steps, matrix-free")
         operator, form = problem.operator(dofs), self.magnitudes.forms(dofs)[0]
-        shift = _SHIFT if self._definite else _WAVE_SHIFT
-        leading = problem.mass if problem.stiffness is None else problem.stiffness
-        blocks = BlockInverse(dofs, entity_blocks(form, dofs), shift)
-        self._diagonals.append(blocks.diagonal)
-        parts: list = [(blocks, None, self._phases(leading, dofs))]
-        if (potential := potentials(element)) is not None:
-            inner = Dofs(dofs.cells, potential)
-            blocks = BlockInverse(inner, entity_blocks(form, inner), _POTENTIAL_SHIFT)
-            parts.append((blocks, between(inner, dofs), self._phases(problem.mass, inner)))
-        relax = smoother(operator if self._definite else form, parts)
         # Under N2E of degree 2, the level of degree 1 pays only on a hard problem.
         skip = str(element) == "N2E 2" and len(self._rows) == 1 and self._effort < 1.1
         lower = max(0 if skip and self._definite else degree // 2, self._direct_degree)
         coarse = Dofs(dofs.cells, piola_element(element.family, element.basis.dim, lower))
-        return Level(operator, relax, steps, through(between(coarse, dofs), self._level(coarse)))
+        # MPI's calls keep to one thread and to one order.
+        count = 1 if problem.ranks.distributed or dofs.size < _THREADED else dofs.cells.threads
+        correction, parts = beside(
+            lambda: through(between(coarse, dofs), self._level(coarse)),
+            lambda: self._blocks(form, dofs),
+            count,
+        )
+        self.diagonal = parts[0][0].diagonal
+        return Level(
+            operator, smoother(operator if self._definite else form, parts), steps, correction
+        )
+
+    def _blocks(self, form: CellForm, dofs: Dofs) -> list[Part]:
+        """Those of the space, and those of its potentials."""
+        problem, shift = self._problem, _SHIFT if self._definite else _WAVE_SHIFT
+        leading = problem.mass if problem.stiffness is None else problem.stiffness
+        blocks = BlockInverse(dofs, entity_blocks(form, dofs), shift)
+        parts: list[Part] = [(blocks, None, self._phases(leading, dofs))]
+        if (potential := potentials(dofs.element)) is not None:
+            inner = Dofs(dofs.cells, potential)
+            blocks = BlockInverse(inner, entity_blocks(form, inner), _POTENTIAL_SHIFT)
+            parts.append((blocks, between(inner, dofs), self._phases(problem.mass, inner)))
+        return parts
 
     def _auxiliary(self, dofs: Dofs, matrix: sparse.csr_array, outermost: bool) -> Solver:
         """Hiptmair and Xu's method: AMG on each component of vector P1, and on the potentials.

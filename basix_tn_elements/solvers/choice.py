@@ -18,8 +18,8 @@ from basix_tn_elements.support.threads import serial_blas
 Result = TypeVar("Result")
 
 SOLVERS = ("auto", "direct", "iterative")
-# By dimension, the unknowns up to which SuperLU is the faster.
-DIRECT_SIZES = {2: 20_000, 3: 6000}
+# By dimension, the unknowns up to which SuperLU is done before the cycle's kernels have loaded.
+DIRECT_SIZES = {2: 20_000, 3: 9000}
 MAX_STEPS = 1000
 # An iteration has stalled if this many steps gain no digit.
 _PATIENCE = 150

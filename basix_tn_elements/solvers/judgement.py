@@ -84,6 +84,7 @@ class Judge:
         diagonal: The matrix's, or that of one with entries of like size.
         ranks: The processes.
         fields: The entries of each field of a mixed problem.
+        plain: Whether no row is alone or lacks a diagonal, which spares the probe.
 
     Attributes:
         product: As given.
@@ -100,18 +101,21 @@ class Judge:
         diagonal: Array,
         ranks: Ranks | None = None,
         fields: Sequence[Any] = (slice(None),),
+        plain: bool = False,
     ) -> None:
         self.product, self._diagonal, self._fields = product, diagonal, fields
         self._ranks = ranks or OneRank()
         sizes = np.abs(diagonal)
         self.weights = _inverse(np.sqrt(sizes))
+        self.alone = np.zeros(len(sizes), dtype=bool)
+        if plain:
+            return
         if self._ranks.sum(np.count_nonzero(sizes == 0)):
             self.weights = np.where(sizes > 0, self.weights, _inverse(self._terms(self.weights)))
         self.noise = (
-            self._signs() * (1 + np.random.default_rng(1).random(len(sizes))) * self.weights
+            self._signs() * np.random.default_rng(1).uniform(1, 2, len(sizes)) * self.weights
         )
-        self.probe = product(self.noise)
-        own = diagonal * self.noise
+        self.probe, own = product(self.noise), diagonal * self.noise
         self.alone = (np.abs(self.probe - own) <= 2 * EPS * np.abs(own)) & (sizes > 0)
 
     def norm(self, vector: Array) -> float:

@@ -42,7 +42,7 @@ class Iteration:
         diagonal: Array,
         budget: Callable[[], float] = lambda: inf,
     ) -> None:
-        self.options, self.judge = options, Judge(operator, diagonal)
+        self.options, self.judge = options, Judge(operator, diagonal, plain=True)
         self._operator, self._preconditioner, self._definite = operator, preconditioner, definite
         self._watch = Watch(budget) if options.solver == "auto" else Watch()
         self._bar: Any = None

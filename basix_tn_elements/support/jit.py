@@ -43,7 +43,27 @@ def _refuse() -> None:
     )
 
 
+class _Notice:
+    """Says on a terminal, once, what the wait is for."""
+
+    def __init__(self) -> None:
+        self.missed, self._told = 0, False
+
+    def tell_if_long(self) -> None:
+        # A kernel takes about a second.
+        if self.missed > 1 and not self._told and getattr(sys.stderr, "isatty", bool)():
+            self._told = True
+            print("basix-tn: compiling kernels; they are kept for later runs", file=sys.stderr)
+
+
+_NOTICE = _Notice()
+
+
 class _Kernel(CPUDispatcher):
+    def compile(self, signature: Any) -> Any:
+        _NOTICE.tell_if_long()
+        return super().compile(signature)
+
     def enable_caching(self) -> None:
         self._cache = _Cache(self.py_func)
 
@@ -59,6 +79,7 @@ class _Cache(FunctionCache):
             return super().load_overload(*args)
 
     def save_overload(self, *args: Any) -> None:
+        _NOTICE.missed += 1
         with suppress(OSError):
             super().save_overload(*args)
 

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from functools import cache
+from itertools import pairwise
 from threading import Lock
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 Task = TypeVar("Task")
+Other = TypeVar("Other")
 
 _SETTINGS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _RANK_COUNTS = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -32,22 +34,52 @@ def _setting(name: str) -> int:
 
 
 def run(work: Callable[[Task], Any], tasks: Sequence[Task], threads: int) -> None:
-    """Do independent tasks. No thread outlives the call, so a later fork is safe."""
-    if threads == 1 or len(tasks) <= 1:
-        for task in tasks:
-            work(task)
-        return
+    """Do independent tasks, here and on those helpers that are free."""
     pending = iter(list(tasks))  # a list iterator hands out each item once, under the GIL
 
     def drain() -> None:
         for task in pending:
             work(task)
 
-    with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(drain) for _ in range(min(threads, len(tasks)) - 1)]
+    helpers = []
+    with suppress(RuntimeError):  # no thread starts once the interpreter is shutting down
+        for _ in range(min(threads, len(tasks)) - 1):
+            helpers.append(_pool().submit(drain))
+    try:
         drain()
-        for helper in helpers:
-            helper.result()
+    finally:
+        wait(started := [helper for helper in helpers if not helper.cancel()])
+    for helper in started:
+        helper.result()
+
+
+def shares(cuts: Sequence[int], threads: int) -> list[tuple[int, int]]:
+    """Join the spans between some cuts into at most one a thread."""
+    count = min(threads, len(cuts) - 1)
+    return list(pairwise(int(cuts[i * (len(cuts) - 1) // count]) for i in range(count + 1)))
+
+
+def beside(
+    here: Callable[[], Task], there: Callable[[], Other], threads: int
+) -> tuple[Task, Other]:
+    """Return two results. The first is always this thread's work, as a caller's function must be."""
+    helper = None
+    with suppress(RuntimeError):
+        helper = _pool().submit(there) if threads > 1 else None
+    try:
+        first = here()
+    finally:
+        wait(started := [] if helper is None or helper.cancel() else [helper])
+    return first, started[0].result() if started else there()
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "basix-tn")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 @contextmanager

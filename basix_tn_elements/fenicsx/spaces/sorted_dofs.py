@@ -88,13 +88,19 @@ class DolfinxBridge:
     def outward(self) -> Transfer:
         """The space's interpolant of the solvers' fields."""
         shape, matrix = (self.size, self.dofs.size), _compiled(*self._pair, True)
-        return Chain(CellTransfer(shape, matrix, self.table, self.dofs.table), self._turn(True))
+        return Chain(
+            CellTransfer(shape, matrix, self.table, self.dofs.table, self.dofs.cells.threads),
+            self._turn(True),
+        )
 
     @cached_property
     def inward(self) -> Transfer:
         """The embedding of the space in the solvers' one, for vectors that are zero where fixed."""
         shape, matrix = (self.dofs.size, self.size), _compiled(*self._pair, False)
-        return Chain(self._turn(False), CellTransfer(shape, matrix, self.dofs.table, self.table))
+        return Chain(
+            self._turn(False),
+            CellTransfer(shape, matrix, self.dofs.table, self.table, self.dofs.cells.threads),
+        )
 
     def embeddings(self) -> Iterator[tuple[Array, Array]]:
         """Yield cells, and the solvers' DoFs of the basis functions in their rows of `table`."""

@@ -5,9 +5,13 @@ import numpy as np
 from basix_tn_elements.matrix_free.cell_forms import CellForm
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.sorted_elements import local_map
+from basix_tn_elements.support import threads
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.jit import kernel
 from basix_tn_elements.support.simd import WIDTH, at, load, store, zeros
+
+# The DoFs that are worth a thread.
+_THREAD = 30_000
 
 
 def entity_blocks(form: CellForm, dofs: Dofs) -> list[Array]:
@@ -49,12 +53,20 @@ class BlockInverse:
     """
 
     def __init__(self, dofs: Dofs, blocks: list[Array], shift: float) -> None:
-        self.dofs, self._parts = dofs, []
-        for dim, (count, triangles) in enumerate(zip(dofs.element.counts, blocks, strict=True)):
+        self.dofs, count = dofs, min(dofs.cells.threads, 1 + dofs.size // _THREAD)
+        # Each thread has an equal share of the blocks of each dimension.
+        self._shares: list[list[tuple[Array, int, slice]]] = [[] for _ in range(count)]
+        for dim, (size, triangles) in enumerate(zip(dofs.element.counts, blocks, strict=True)):
             if triangles.size:
                 factors = np.empty((-(-len(triangles) // WIDTH), triangles.shape[1], WIDTH))
-                _factorise(triangles, count, shift, factors)
-                self._parts.append((factors, count, *dofs.starts[dim : dim + 2]))
+                _factorise(triangles, size, shift, factors)
+                spans = threads.shares(range(len(factors) + 1), count)
+                for share, (first, last) in zip(self._shares, spans, strict=False):
+                    start, stop = (
+                        dofs.starts[dim] + size * min(WIDTH * i, len(triangles))
+                        for i in (first, last)
+                    )
+                    share.append((factors[first:last], size, slice(start, stop)))
         diagonals = [
             b[:, np.cumsum(range(1, n + 1), dtype=int) - 1]
             for n, b in zip(dofs.element.counts, blocks, strict=True)
@@ -63,8 +75,12 @@ class BlockInverse:
 
     def add(self, residual: Array, field: Array, scale: float) -> None:
         """Add to one real row, given a residual whose parts are added up over the ranks."""
-        for factors, count, start, stop in self._parts:
-            _solve(factors, count, residual[start:stop], float(scale), field[start:stop])
+
+        def work(share: list[tuple[Array, int, slice]]) -> None:
+            for factors, size, span in share:
+                _solve(factors, size, residual[span], float(scale), field[span])
+
+        threads.run(work, self._shares, len(self._shares))
 
 
 @kernel

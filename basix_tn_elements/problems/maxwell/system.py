@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.assembly.assembler import assemble
+from basix_tn_elements.assembly.functionals import load_vector
 from basix_tn_elements.assembly.terms import Term
 from basix_tn_elements.matrix_free.action import operator
 from basix_tn_elements.matrix_free.coefficients import is_invertible
 from basix_tn_elements.matrix_free.mass_stiffness import Problem, pose
-from basix_tn_elements.matrix_free.space_link import Bridge, bridge, why_no_multigrid
+from basix_tn_elements.matrix_free.space_link import Bridge, bridge, embedding, why_no_multigrid
 from basix_tn_elements.matrix_free.transfers import as_function, join, on_vectors, split
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
 from basix_tn_elements.multigrid.levels import Hierarchy
@@ -24,11 +25,14 @@ from basix_tn_elements.solvers.judgement import EPS, Verdict, singular
 from basix_tn_elements.solvers.krylov import Iteration
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.threads import beside, thread_count
 
 # Where a cell's mass is below this part of its stiffness, round-off costs the gradients ten digits.
 _WEAK = 1e-9
 # Beyond this contrast in ε, Gauss's law loses the potential of a floating conductor in the same way.
 _CONTRAST = 1e10
+# Entries of cell matrices.
+_SMALL = 2_000_000
 # A round on a nearly singular system has to stop well above the round-off in its kernel.
 ROUND = 1e-8
 _MEND = "omega is zero (see solve_magnetostatics), or a resonance, or the frequency is too low"
@@ -45,7 +49,7 @@ class System:
     Args:
         V: The space.
         terms: The mass and the stiffness.
-        load: The right-hand side.
+        source: Of the right-hand side, as for `load_vector`.
         fixed: The DoFs that are given.
         values: Their values.
         options: The caller's.
@@ -55,20 +59,23 @@ class System:
         self,
         V: Space,
         terms: tuple[Term, Term],
-        load: Array,
+        source: Any,
         fixed: Array,
         values: Array,
         options: Options,
     ) -> None:
-        self._V, self._terms, self._load, self._fixed, self._options = (
+        self._V, self._terms, self._fixed, self._options = (
             V,
             terms,
-            load,
             fixed,
             options,
         )
         self._given = np.zeros(V.ndofs, dtype=values.dtype)
         self._given[fixed] = values
+        count = thread_count() if V.ndofs > 30_000 and not why_no_multigrid(V) else 1
+        self._load = beside(
+            lambda: load_vector(V, source), lambda: count > 1 and self._link, count
+        )[0]
 
     def solve(self) -> Array:
         """Return u with three digits or more, or raise ``LinAlgError``."""
@@ -107,13 +114,22 @@ class System:
 
     def _directly(self) -> Verdict:
         free = np.delete(np.arange(self._V.ndofs), self._fixed)
-        rows = assemble(self._V, *self._terms)[free]
+        rows = self._matrix()[free]
         rhs, factors = self._load[free] - rows @ self._given, Factors(rows[:, free], _MEND)
         del rows
         verdict = factors.judged(rhs)
         u = self._given.astype(np.result_type(self._given, verdict.x))
         u[free] = verdict.x
         return replace(verdict, x=u)
+
+    def _matrix(self) -> Any:
+        """NumPy assembles a small one sooner than the row kernel loads, let alone compiles."""
+        V = self._V
+        if why_no_multigrid(V) or V.cell2dof.size * V.cell2dof.shape[1] > _SMALL:
+            return assemble(V, *self._terms)
+        dofs, inward = embedding(V)
+        matrix = pose(dofs.cells, "N2E", V.degree, *self._terms).matrix(dofs)
+        return (inward.matrix.T @ matrix @ inward.matrix).tocsr()
 
     def _by_multigrid(self) -> Verdict:
         problem, options = self._problem, self._options

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from basix_tn_elements.assembly.functionals import load_vector
 from basix_tn_elements.assembly.terms import mass_term, stiffness_term
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.problems import materials
@@ -64,6 +63,4 @@ def solve_maxwell(
     fixed, values = wall_values(V, boundary, where)
     mass = mass_term(V, epsilon, "epsilon").mapped(lambda c: -(frequency**2) * c)
     terms = mass, materials.inverse(stiffness_term(V, mu, "mu"))
-    return MaxwellSolution(
-        V, System(V, terms, load_vector(V, source), fixed, values, options).solve()
-    )
+    return MaxwellSolution(V, System(V, terms, source, fixed, values, options).solve())
