@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -17,6 +19,7 @@ from helpers import CELLS, random_tensors, rough_arrays
 from petsc4py import PETSc
 
 import basix_tn_elements as tn
+from basix_tn_elements.fenicsx.solvers import planning
 
 JIT = {"cffi_extra_compile_args": ["-O1", "-g0"], "timeout": 300}
 WORLD = MPI.COMM_WORLD
@@ -183,3 +186,31 @@ def curved(n, dim):
     nodes = np.vstack([straight.nodes, straight.nodes[straight.edges].mean(axis=1)])
     cells = np.hstack([straight.cells, len(straight.nodes) + edges])
     return make_mesh(nodes + 0.08 * np.sin(3 * nodes[:, ::-1]), cells, order=2)
+
+
+@contextmanager
+def iterating(budget=1000):
+    """Have small problems take the route of those whose factors cost so many steps."""
+    with (
+        patch.object(planning, "SMALLEST", {2: 0, 3: 0}),
+        patch.object(planning.Plan, "budget", budget),
+    ):
+        yield
+
+
+def darcy_element(mesh, degree=1):
+    parts = [
+        basix.ufl.element(f, mesh.basix_cell(), k) for f, k in (("BDM", degree), ("DG", degree - 1))
+    ]
+    return basix.ufl.mixed_element(parts)
+
+
+def by_cell(mesh, function):
+    values = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    values.interpolate(function)
+    return values
+
+
+def walls(V, values=None):
+    dofs = fem.locate_dofs_topological(V, *boundary_facets(V.mesh))
+    return [fem.dirichletbc(fem.Function(V) if values is None else values, dofs)]

@@ -9,6 +9,7 @@ from scipy.special import roots_legendre
 import basix_tn_elements as tn
 
 FAMILIES = ("BDM", "N2E")
+MU0, EPS0 = 4e-7 * np.pi, 8.854e-12
 CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 

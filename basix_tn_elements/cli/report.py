@@ -20,7 +20,7 @@ class Report:
 
     def __init__(self, auto: bool) -> None:
         self._auto, self._start, self._process = auto, time.perf_counter(), os.getpid()
-        on_import("petsc4py.PETSc", lambda PETSc: PETSc.Sys.isInitialized() and PETSc.Log.begin())
+        on_import("dolfinx.jit", lambda _: (PETSc := _petsc()) and PETSc.Log.begin())
         atexit.register(self._print)
 
     def _print(self) -> None:
@@ -34,8 +34,7 @@ class Report:
             counts = _recorded("fenicsx.solvers.linear_problem", "tally")
             listed = [f"{count} solved by {account}" for account, count in counts.items()]
             return listed or ["no LinearProblem was solved, so no solver was replaced"]
-        PETSc = sys.modules.get("petsc4py.PETSc")
-        if not (PETSc and PETSc.Sys.isInitialized() and not PETSc.Sys.isFinalized()):
+        if not (PETSc := _petsc()):
             return []
         seconds = sum(PETSc.Log.Event(name).getPerfInfo(0)["time"] for name in _EVENTS)
         share = seconds / (time.perf_counter() - self._start)
@@ -46,6 +45,11 @@ class Report:
                 "or call fenicsx.set_multigrid on the PC of a KSP of its own"
             )
         return lines
+
+
+def _petsc() -> Any:
+    PETSc = sys.modules.get("petsc4py.PETSc")
+    return PETSc if PETSc and PETSc.Sys.isInitialized() and not PETSc.Sys.isFinalized() else None
 
 
 def _recorded(module: str, name: str) -> Any:

@@ -120,7 +120,10 @@ class Product(NamedTuple):
             rows = room[-room.ctypes.data % 64 // 8 :]  # aligned to the cache's lines
             _run(*span, x, self.reads, *steps, starts, slots, targets, float(scale), y, aside, rows)
 
-        threads.run(work, threads.shares(cuts, self.threads), self.threads)
+        # Cores differ in speed, so each of several threads has a few turns.
+        threads.run(
+            work, threads.shares(cuts, 4 * self.threads - 3 * (self.threads == 1)), self.threads
+        )
         if len(aside):
             _add_in_order(y, targets[starts[1, 0] :], aside)
 

@@ -84,11 +84,14 @@ class Judge:
         diagonal: The matrix's, or that of one with entries of like size.
         ranks: The processes.
         fields: The entries of each field of a mixed problem.
+        groups: Rows with the same number here take the largest of their diagonals. Basix's N2curl
+            has gradients among its functions, whose rows are round-off where there is no mass.
         plain: Whether no row is alone or lacks a diagonal, which spares the probe.
 
     Attributes:
         product: As given.
         alone: Whether each row has its diagonal entry only, as a Dirichlet condition's does.
+        sizes: Of the rows: their diagonals', or their groups'.
         weights: The inverse square root of each row's size. If its diagonal is zero, that is the
             one of the Schur complement.
         noise: A fixed random vector with like energy in each entry.
@@ -101,12 +104,16 @@ class Judge:
         diagonal: Array,
         ranks: Ranks | None = None,
         fields: Sequence[Any] = (slice(None),),
+        groups: Array | None = None,
         plain: bool = False,
     ) -> None:
         self.product, self._diagonal, self._fields = product, diagonal, fields
         self._ranks = ranks or OneRank()
         sizes = np.abs(diagonal)
-        self.weights = _inverse(np.sqrt(sizes))
+        if groups is not None:
+            np.maximum.at(largest := np.zeros(groups.max(initial=0) + 1), groups, sizes)
+            sizes = largest[groups]
+        self.sizes, self.weights = sizes, _inverse(np.sqrt(sizes))
         self.alone = np.zeros(len(sizes), dtype=bool)
         if plain:
             return
@@ -116,7 +123,9 @@ class Judge:
             self._signs() * np.random.default_rng(1).uniform(1, 2, len(sizes)) * self.weights
         )
         self.probe, own = product(self.noise), diagonal * self.noise
-        self.alone = (np.abs(self.probe - own) <= 2 * EPS * np.abs(own)) & (sizes > 0)
+        self.alone = (np.abs(self.probe - own) <= 2 * EPS * np.abs(own)) & (
+            np.abs(diagonal) > 1e-12 * sizes
+        )
 
     def norm(self, vector: Array) -> float:
         """Return the 2-norm over all ranks, scaled since the squares of small units underflow."""
@@ -127,7 +136,7 @@ class Judge:
 
     def agrees(self, probe: Array) -> bool:
         """Tell whether another product with `noise` is ours, up to the order of its sums."""
-        return not self._ranks.sum(np.any(~(np.abs(probe - self.probe) <= 64 * EPS * self._sizes)))
+        return not self._ranks.sum(np.any(~(np.abs(probe - self.probe) <= 64 * EPS * self._spread)))
 
     def is_current(self) -> bool:
         """Tell whether the matrix is what it was, however often it has been assembled since."""
@@ -228,8 +237,8 @@ class Judge:
         return np.divide(b, self._diagonal, out=np.zeros_like(b), where=self.alone)
 
     @cached_property
-    def _sizes(self) -> Array:
-        return self._terms(self.noise) + np.abs(self._diagonal * self.noise)
+    def _spread(self) -> Array:
+        return self._terms(self.noise) + _inverse(self.weights)
 
     def _terms(self, x: Array) -> Array:
         """Estimate the root of each row's sum of squared terms."""

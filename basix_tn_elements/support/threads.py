@@ -53,9 +53,9 @@ def run(work: Callable[[Task], Any], tasks: Sequence[Task], threads: int) -> Non
         helper.result()
 
 
-def shares(cuts: Sequence[int], threads: int) -> list[tuple[int, int]]:
-    """Join the spans between some cuts into at most one a thread."""
-    count = min(threads, len(cuts) - 1)
+def shares(cuts: Sequence[int], most: int) -> list[tuple[int, int]]:
+    """Join the spans between some cuts into at most so many."""
+    count = min(most, len(cuts) - 1)
     return list(pairwise(int(cuts[i * (len(cuts) - 1) // count]) for i in range(count + 1)))
 
 

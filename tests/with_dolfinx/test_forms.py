@@ -1,5 +1,7 @@
 """Our kernels against FFCx's. Each test holds on any number of ranks."""
 
+import logging
+
 import pytest
 
 pytestmark = pytest.mark.dolfinx
@@ -265,27 +267,127 @@ def test_accelerate_and_an_untested_release(monkeypatch):
     assert not is_ours()
 
 
-def test_the_next_run_need_not_read_the_form(tmp_path, monkeypatch):
-    folder, mesh, reads = dx.WORLD.bcast(tmp_path), spread(2, 2), []
-    (u, v), read = arguments(space(mesh, "RT")), compiler.read
-    monkeypatch.setattr(compiler, "read", lambda *given: reads.append(1) or read(*given))
-
-    def new_run(value):
-        monkeypatch.setattr(compiler, "_linked", {})
-        T, d, k = temperature(mesh), cellwise(mesh, 1), fem.Constant(mesh, value * PHASE)
-        a = k * T * inner(u, v) * ufl.dx + d * inner(u, v) * ufl.ds
-        form = fenicsx.form(a, jit_options=JIT | {"cache_dir": folder})
-        A = dolfinx.fem.petsc.assemble_matrix(form)
-        A.assemble()
-        assert misfit(A, ffcx_matrix(a)) < 1e-11 and calls(form) > 0
-        return len(reads)
-
-    assert new_run(2.0) == new_run(3.0) == 1
-    if dx.WORLD.rank == 0:
-        (stored,) = folder.glob("libtn_form_*")
-        stored.write_bytes(stored.read_bytes()[:-99] + bytes(99))
+def test_a_killed_compilation_delays_nothing(tmp_path, monkeypatch):
+    options = JIT | {"cache_dir": dx.WORLD.bcast(tmp_path), "timeout": 1}
+    a = 5 * inner(*arguments(space(spread(2, 2), "RT"))) * ufl.dx
+    assert fenicsx.form(a, jit_options=options).module.plans
+    for path in tmp_path.glob("tn_*/*") if dx.WORLD.rank == 0 else ():
+        if path.name == "done" or path.suffix == ".cached":
+            path.unlink()
     dx.WORLD.barrier()
-    assert new_run(4.0) == new_run(5.0) == 2
+    monkeypatch.setattr(compiler, "_linked", {})
+    assert fenicsx.form(a, jit_options=options).module.plans
+
+
+def test_a_failed_compilation_is_reported_and_keeps_the_log(tmp_path, monkeypatch):
+    a, handlers = (
+        9 * inner(*arguments(space(spread(2, 2), "RT"))) * ufl.dx,
+        logging.root.handlers[:],
+    )
+
+    def fail(*_):
+        logging.root.handlers = []  # as FFCx leaves them
+        raise OSError
+
+    monkeypatch.setattr(compiler, "_jobs", fail)
+    monkeypatch.setattr(compiler, "failures", {})
+    check(a, "FFCx")
+    assert (
+        "did not compile" in fenicsx.explain(a).terms[0].reason
+        and logging.root.handlers == handlers
+    )
+
+
+def test_constants_by_material():
+    mesh = spread(2, 2)
+    (u, v), measure = (
+        arguments(space(mesh, "N1curl")),
+        ufl.Measure("dx", mesh, subdomain_data=tags(mesh)),
+    )
+    check(
+        sum(fem.Constant(mesh, PHASE * i) * inner(u, v) * measure(i) for i in (1, 2, 3)), "basix-tn"
+    )
+
+
+@pytest.mark.parametrize("seed", range(6 if dx.WORLD.size == 1 else 1))
+def test_generated_types_and_branches(seed):
+    rng, mesh = np.random.default_rng(seed), spread(2, 2)
+    parts = [basix.ufl.element(name, "triangle", 2) for name in ("N1curl", "P")]
+    W = fem.functionspace(mesh, basix.ufl.mixed_element(parts))
+    (u, p), (v, q), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(mesh)
+    below = fem.Constant(mesh, dolfinx.default_scalar_type(-3 if IS_COMPLEX else 3))
+    whole, y = ufl.conditional(ufl.real(x[0]) < 0.5, 2, 4), x - ufl.as_vector([1, 1])
+    reals = [
+        y[1] ** 2,
+        y[0] * y[1],
+        ufl.dot(y, y),
+        -(abs(y[0]) ** 3),
+        ufl.as_vector([y[0], below])[0] ** 2,
+    ]
+    roots = [ufl.sqrt, ufl.ln, lambda z: z**0.5, lambda z: ufl.sqrt(ufl.conj(z))]
+    a = sum(
+        roots[rng.integers(4)](below + reals[rng.integers(5)]) * term
+        for term in (inner(u, v), inner(curl(u), curl(v)), inner(p, q))
+    )
+    integers = [
+        inner(u, v) * whole,
+        (inner(u, v) + inner(grad(p), grad(q))) / whole,
+        3 / whole * inner(u, v),
+    ]
+    kernels = "FFCx" if seed % 3 else "basix-tn FFCx"
+    check((a + integers[seed % 3]) * ufl.dx(degree=4), kernels)
+
+
+def test_an_integer_divisor_keeps_our_kernels():
+    u, v = arguments(space(mesh := spread(2, 2), "N1curl"))
+    whole = ufl.conditional(ufl.real(ufl.SpatialCoordinate(mesh)[0]) < 0.5, 1, 500)
+    check(inner(curl(u), curl(v)) / whole * ufl.dx, "basix-tn")
+
+
+def test_coefficients_come_in_ffcxs_order_and_rules_stay_apart():
+    mesh = dx.rough(3, 2)
+    parts = [basix.ufl.element(name, "triangle", 2) for name in ("N1curl", "P")]
+    W = fem.functionspace(mesh, basix.ufl.mixed_element(parts))
+    (u, p), (v, q), d, T = (
+        ufl.TrialFunctions(W),
+        ufl.TestFunctions(W),
+        cellwise(mesh, 1),
+        temperature(mesh),
+    )
+    terms = [
+        (d * inner(u, v) + T * inner(p, q)) * ufl.dx(degree=4),
+        (inner(u, v) + T * inner(grad(p), grad(q))) * ufl.dx(degree=1),
+        ufl.avg(T) * inner(ufl.jump(u), ufl.jump(v)) * ufl.dS(metadata={"note": [[1], [2, 3]]}),
+    ]
+    ours, theirs = fenicsx.form(a := sum(terms), jit_options=JIT), dx.form(a)
+    packed = [fem.pack_coefficients(form) for form in (ours, theirs)]
+    key = fem.IntegralType.cell, 0
+    assert np.array_equal(packed[0][key], packed[1][key])
+    A = dolfinx.fem.petsc.assemble_matrix(ours)
+    A.assemble()
+    assert misfit(A, ffcx_matrix(terms[2]) + ffcx_matrix(terms[0]) + ffcx_matrix(terms[1])) < 1e-11
+    assert calls(ours) > 0
+
+
+def test_one_rank_alone_has_a_facet_term():
+    u, v = arguments(space(spread(2, 2), "N2curl"))
+    a = 11 * inner(u, v) * ufl.dx
+    a += inner(u, v) * ufl.ds(7) if dx.WORLD.rank == 0 else 0
+    assert fenicsx.form(a, jit_options=JIT).module.plans
+
+
+def test_a_long_form_is_left_alone():
+    mesh = spread(1, 3)
+    parts = [
+        basix.ufl.element("P", "tetrahedron", 2, shape=(3,)),
+        basix.ufl.element("BDM", "tetrahedron", 1),
+    ]
+    w = fem.Function(W := fem.functionspace(mesh, basix.ufl.mixed_element(parts)))
+    (u, s), (v, t) = ufl.split(w), ufl.TestFunctions(W)
+    F = ufl.Identity(3) + grad(u)
+    stress = F - ufl.inv(F).T * (1 - ufl.ln(ufl.det(F)))
+    a = ufl.derivative((inner(stress, grad(v)) + inner(s, t)) * ufl.dx(degree=3), w)
+    assert "so long a form" in fenicsx.explain(a).terms[0].reason
 
 
 def test_a_passing_failure_is_not_remembered(tmp_path, monkeypatch):

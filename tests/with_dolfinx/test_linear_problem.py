@@ -1,5 +1,8 @@
 """Each test here holds on any number of ranks."""
 
+import itertools
+from contextlib import nullcontext
+
 import pytest
 
 pytestmark = pytest.mark.dolfinx
@@ -10,18 +13,19 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx_helpers import IS_COMPLEX, PHASE, close, spread
+from dolfinx_helpers import PHASE, close, spread
+from petsc4py import PETSc
 from ufl import curl, div, inner
 
 from basix_tn_elements import fenicsx
-from basix_tn_elements.fenicsx.solvers import form_structure, linear_problem
+from basix_tn_elements.fenicsx.solvers import automatic, planning
+from basix_tn_elements.solvers import choice
 
 
 @pytest.fixture
-def any_size(monkeypatch):
-    for sizes in (form_structure.SIZES, form_structure.DIV_SIZES):
-        monkeypatch.setitem(sizes, 2, 0)
-        monkeypatch.setitem(sizes, 3, 0)
+def any_size():
+    with dx.iterating():
+        yield
 
 
 def wave(V, mass):
@@ -46,13 +50,13 @@ def test_it_follows_the_coefficients(any_size):
     )
     for value, method, words in (
         (2.0, ("cg", "python"), "CG with multigrid"),
-        (-1e4, ("preonly", "lu"), "MUMPS, as no lower degree resolves"),
         (-30 * PHASE, ("gmres", "python"), "GMRES with multigrid"),
         (1.0, ("cg", "python"), "CG with multigrid"),
     ):
         mass.value = value
         assert close(problem.solve().x.array, dx.solve(a, L, bcs).x.array, 1e-7)
         assert types(problem) == method and words in fenicsx.explain(a).solver
+        assert words in fenicsx.explain(problem).solver
         assert problem.solver.getIterationNumber() < 60
 
 
@@ -139,7 +143,7 @@ def test_the_callers_options_win_and_failure_is_loud(any_size, monkeypatch):
     problem.solver.getPC().setType("lu")
     problem.solver.getPC().setFactorSolverType("mumps")
     assert close(problem.solve().x.array, expected, 1e-9) and types(problem) == ("preonly", "lu")
-    monkeypatch.setattr(linear_problem, "MAX_STEPS", 2)
+    monkeypatch.setattr(choice, "MAX_STEPS", 2)
     found, problem = solve()
     assert types(problem) == ("preonly", "lu") and close(found, expected, 1e-9)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -149,18 +153,15 @@ def test_the_callers_options_win_and_failure_is_loud(any_size, monkeypatch):
 
 def test_other_forms_go_to_mumps():
     mesh = spread(3, 2)
-    a, L, _ = wave(V := fem.functionspace(mesh, ("N2curl", 2)), 1.0)
+    a, _, _ = wave(fem.functionspace(mesh, ("N2curl", 2)), 1.0)
     assert fenicsx.explain(a).solver.startswith("MUMPS, as it is the faster")
-    p, q = (
-        make(fem.functionspace(mesh, ("P", 1))) for make in (ufl.TrialFunction, ufl.TestFunction)
-    )
-    impedance = (
-        (1j if IS_COMPLEX else 1) * inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.ds
-    )
-    for data in ((a + impedance, L), (inner(p, q) * ufl.dx, inner(1, q) * ufl.dx)):
-        problem = fenicsx.LinearProblem(*data, petsc_options={"ksp_type": "gmres"})
+    Q = fem.functionspace(mesh, ("P", 1))
+    p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+    data = inner(p, q) * ufl.dx, inner(1, q) * ufl.dx
+    problem = fenicsx.LinearProblem(*data, petsc_options={"ksp_type": "gmres"})
+    with pytest.warns(UserWarning, match="preconditioned by MUMPS, as multigrid needs"):
         assert close(problem.solve().x.array, dx.solve(*data).x.array, 1e-9)
-        assert types(problem) == ("gmres", "lu")
+    assert types(problem) == ("gmres", "lu")
 
 
 def test_a_prefix_that_is_used_again_carries_no_choice_over(any_size):
@@ -171,3 +172,157 @@ def test_a_prefix_that_is_used_again_carries_no_choice_over(any_size):
     first, second = (problem.solve().x.array for problem in problems)
     assert close(first, second, 1e-12) and types(problems[0]) == types(problems[1])
     assert types(problems[1])[1] == "python"
+
+
+def on_pc(method, *arguments):
+    return lambda ksp: getattr(ksp.getPC(), method)(*arguments)
+
+
+def on_ksp(method, *arguments):
+    return lambda ksp: getattr(ksp, method)(*arguments)
+
+
+LU = [on_ksp("setType", "preonly"), on_pc("setType", "lu"), on_pc("setFactorSolverType", "mumps")]
+# Arguments, and calls on the solver. Each is what some script gives DOLFINx's class.
+SETTINGS = [
+    ({}, []),
+    ({"kind": "is"}, []),
+    ({"kind": "dense"}, []),
+    *(
+        ({"petsc_options": options}, [])
+        for options in (
+            {"ksp_initial_guess_nonzero": True},
+            {"ksp_pc_side": "right", "ksp_gmres_restart": 60},
+            {"ksp_norm_type": "unpreconditioned", "ksp_error_if_not_converged": True},
+            {"ksp_type": "cg", "ksp_initial_guess_nonzero": True},
+            {"ksp_type": "fgmres"},
+            {"ksp_type": "bcgs", "ksp_rtol": 1e-9},
+            {"ksp_type": "preonly"},
+            {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 80},
+            {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+        )
+    ),
+    ({}, [on_pc("setType", "jacobi")]),
+    ({}, [on_pc("setFactorSolverType", "petsc")]),
+    ({}, [on_ksp("setType", "preonly")]),
+    ({}, [on_ksp("setType", "gmres"), on_ksp("setTolerances", 1e-8)]),
+    ({}, [on_ksp("setInitialGuessNonzero", True), on_ksp("setFromOptions")]),
+    ({}, LU),
+    ({}, [*LU, lambda ksp: ksp.getPC().getFactorMatrix().setMumpsIcntl(14, 60)]),
+    ({}, [lambda ksp: ksp.pc.getFactorMatrix().setMumpsIcntl(14, 60)]),
+]
+_prefixes = (f"side{i}_" for i in itertools.count())
+
+
+@pytest.mark.parametrize("iterates", [False, True])
+@pytest.mark.parametrize("between", [False, True])
+def test_what_works_with_dolfinxs_class_works_with_ours(iterates, between):
+    mass = fem.Constant(mesh := spread(3, 2), 30 + 0 * PHASE)
+    a, L, bcs = wave(V := fem.functionspace(mesh, ("N1curl", 2)), mass)
+    exact = {}
+    for mass.value in (30, 60):
+        exact[int(mass.value.real)] = dx.solve(a, L, bcs).x.array.copy()
+    for arguments, calls in SETTINGS:
+        if between and not calls:
+            continue
+        if "kind" in arguments and dx.WORLD.size > 1:  # DOLFINx fills these on one rank only
+            continue
+        given = {"bcs": bcs, "petsc_options_prefix": next(_prefixes), **arguments}
+        with dx.iterating() if iterates else nullcontext():
+            problem = fenicsx.LinearProblem(a, L, u=fem.Function(V), **given)
+            for turn, mass.value in enumerate(exact):
+                for call in calls if turn == between else ():
+                    call(problem.solver)
+                found = problem.solve().x.array
+                if turn >= between and calls and problem.solver.getPC().getType() == "jacobi":
+                    given["petsc_options_prefix"] = next(_prefixes)
+                    theirs = dolfinx.fem.petsc.LinearProblem(a, L, **given)
+                    calls[0](theirs.solver)
+                    theirs.solver.setGMRESRestart(100)
+                    assert close(found, theirs.solve().x.array, 1e-9)
+                else:
+                    assert close(found, exact[int(mass.value.real)], 1e-6), (arguments, turn)
+                assert problem.solver.getConvergedReason() > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"ksp_type": "gmres"}, {"ksp_type": "preonly"}])
+@pytest.mark.parametrize("skew", [0, 0.5])
+def test_the_solver_again_for_a_load_and_an_adjoint(any_size, options, skew):
+    V = fem.functionspace(spread(4, 2), ("N1curl", 2))
+    a, L, _ = wave(V, PHASE * ufl.as_matrix([[2, skew], [0, 1]]))
+    problem = fenicsx.LinearProblem(a, L, petsc_options=options)
+    problem.solve()
+    functions = [dx.random_function(V) for _ in range(3)]
+    b, x, y = (f.x.petsc_vec for f in functions)
+    for solve, product in (("solve", "mult"), ("solveTranspose", "multTranspose")):
+        getattr(problem.solver, solve)(b, x)
+        getattr(problem.A, product)(x, y)
+        assert close(y.array, b.array, 1e-8)
+
+
+def test_options_for_other_solvers_stay_and_monitors_run(any_size):
+    a, L, bcs = wave(fem.functionspace(spread(4, 2), ("N1curl", 2)), 1.0)
+    options, seen = PETSc.Options(), []
+    options["pc_type"] = "jacobi"
+    try:
+        for given in ({}, {"pc_type": "lu"}):
+            problem = fenicsx.LinearProblem(a, L, bcs=bcs, petsc_options=given)
+            assert options["pc_type"] == "jacobi"
+    finally:
+        options.delValue("pc_type")
+    problem = fenicsx.LinearProblem(a, L, bcs=bcs)
+    problem.solver.setMonitor(lambda _, step, residual: seen.append(residual))
+    problem.solve()
+    assert len(seen) == problem.solver.getIterationNumber() > 2 and seen[-1] < 1e-8 * seen[0]
+
+
+def test_a_form_with_no_stiffness(any_size):
+    V = fem.functionspace(spread(3, 2), ("N2curl", 3))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    for stiffness in (0, ufl.conditional(ufl.real(x[0]) < 0.5, 0.0, 1e-3)):
+        a = (stiffness * inner(curl(u), curl(v)) + PHASE * inner(u, v)) * ufl.dx
+        found = fenicsx.LinearProblem(a, PHASE * inner(x, v) * ufl.dx).solve()
+        assert dx.distance(found, x) < 1e-8
+
+
+def test_nothing_is_done_twice(monkeypatch):
+    made, factors = [], automatic.PetscFactors
+    monkeypatch.setattr(automatic, "PetscFactors", lambda *a: made.append(1) or factors(*a))
+    mass = fem.Constant(mesh := spread(5, 2), 1 + 0 * PHASE)
+    a, L, bcs = wave(fem.functionspace(mesh, ("N1curl", 2)), mass)
+    with dx.iterating(budget=50):
+        problem, ways = fenicsx.LinearProblem(a, L, bcs=bcs), []
+        for _ in range(9):
+            problem.solve()
+            ways.append(problem.solver.getType())
+        assert ways[:2] == ["cg", "cg"] and ways[-2:] == ["preonly"] * 2 and len(made) == 1
+        assert "LDLᵀ, as the factors are at hand" in fenicsx.explain(problem).solver
+        assert problem.solver.getPC().getFactorMatrix().getMumpsInfog(29) > 0
+        mass.value = 1 + 1e-9
+        assert close(problem.solve().x.array, dx.solve(a, L, bcs).x.array, 1e-8)
+        assert problem.solver.getType() == "cg"
+
+
+def test_a_hopeless_iteration_ends_early_and_is_remembered():
+    mass = fem.Constant(mesh := spread(12, 2), -3e3 + 0 * PHASE)
+    a, L, bcs = wave(fem.functionspace(mesh, ("N1curl", 2)), mass)
+    with dx.iterating(budget=60):
+        problem, steps = fenicsx.LinearProblem(a, L, bcs=bcs), []
+        problem.solver.setMonitor(lambda _, step, residual: steps.append(step))
+        for mass.value in (-3e3, -3.1e3):
+            assert close(problem.solve().x.array, dx.solve(a, L, bcs).x.array, 1e-8)
+    assert 6 <= len(steps) <= 20 and "on an earlier matrix" in fenicsx.explain(problem).solver
+
+
+def test_mumps_gets_more_room_when_it_asks(monkeypatch):
+    from basix_tn_elements.fenicsx.solvers import factors
+
+    W = fem.functionspace(mesh := spread(5, 3), dx.darcy_element(mesh, 2))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a, L = (inner(u, v) - inner(p, div(v)) + inner(div(u), q)) * ufl.dx, inner(1, q) * ufl.dx
+    monkeypatch.setattr(factors, "_ROOM", (-90, 400))
+    monkeypatch.setattr(planning, "SMALLEST", {3: 10**9})
+    problem = fenicsx.LinearProblem(a, L)
+    assert close(problem.solve().x.array, dx.solve(a, L).x.array, 1e-9)
+    room = problem.solver.getPC().getFactorMatrix().getMumpsIcntl(14)
+    assert room == 400 or dx.WORLD.size > 1

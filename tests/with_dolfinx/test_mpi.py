@@ -12,6 +12,11 @@ dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 @pytest.mark.parametrize(
     ("name", "ranks", "chosen"),
     [("adapter", 3, "not [5-3"), ("multigrid", 2, "steps or sums or dropped")]
+    + [
+        ("set_multigrid", 2, "steps"),
+        ("set_multigrid", 3, "not (3-4 or 3-3)"),
+        ("si_units", 3, "not scales"),
+    ]
     + [(name, 3, "test") for name in ("multigrid", "forms", "linear_problem", "periodic_petsc")],
 )
 def test_under_mpi(name, ranks, chosen):

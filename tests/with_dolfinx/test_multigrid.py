@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx_helpers import PHASE, bilinear, cellwise, close, ffcx_matrix, spread
+from dolfinx_helpers import PHASE, bilinear, cellwise, close, ffcx_matrix, spread, walls
 from helpers import rough_arrays
 from petsc4py import PETSc
 
@@ -32,14 +32,6 @@ def space(mesh, name, degree):
         if name in ("N2E", "BDM")
         else fem.functionspace(mesh, (name, degree))
     )
-
-
-def walls(V):
-    return [
-        fem.dirichletbc(
-            fem.Function(V), fem.locate_dofs_topological(V, *dx.boundary_facets(V.mesh))
-        )
-    ]
 
 
 def cg_steps(A, P, b):

@@ -55,3 +55,37 @@ V, E = tn.solve_maxwell(tn.Mesh.read("cube.xdmf"), 2, [0, 0, 1], **data)
 print(tn.l2_error(V, E, [0, 0, 1]))
 """
     assert float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)) < 1e-12
+
+
+SCRIPT = """
+from mpi4py import MPI
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), ("N1curl", 2))
+u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+a, L = (ufl.inner(ufl.curl(u), ufl.curl(v)) + 9 * ufl.inner(u, v)) * ufl.dx, ufl.inner(x, v) * ufl.dx
+lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+for i, options in enumerate([lu, {"pc_type": "lu"}, {"ksp_type": "cg"}, {"pc_type": "jacobi", "ksp_max_it": 3}]):
+    problem = LinearProblem(a, L, petsc_options=options, petsc_options_prefix=f"p{i}_")
+    size, ksp = abs(problem.solve().x.array).sum(), problem.solver
+    print(f"{size:.4e}", ksp.getType(), ksp.getPC().getType(), ksp.getIterationNumber(), ksp.is_converged)
+    if options is lu:
+        print(ksp.getPC().getFactorMatrix().getMumpsInfog(1), ksp.getPC().getFactorSolverType())
+print(f"{abs(LinearProblem(a, L, petsc_options_prefix='none_').solve().x.array).sum():.2e}")
+"""
+
+
+def test_solver_auto_replaces_lu_and_nothing_else(tmp_path):
+    (script := tmp_path / "script.py").write_text(SCRIPT)
+    run = ["-m", "basix_tn_elements", "run"]
+    plain, kept, auto = (
+        subprocess.run([sys.executable, *way, script], capture_output=True, text=True, check=True)
+        for way in ([], run, [*run, "--solver", "auto"])
+    )
+    assert plain.stdout == kept.stdout == auto.stdout
+    assert "factorisations took" in kept.stderr
+    assert (
+        "3 solved by MUMPS's LDL" in auto.stderr
+        and "1 solved by cg with ilu, as you" in auto.stderr
+    )

@@ -45,7 +45,7 @@ class Matrix(Owner):
     def __init__(self, source: Any, parent: "Automatic") -> None:
         super().__init__(source.comm.tompi4py())
         self.source, self._parent, self.steps = source, parent, 0
-        self.verifier = self.judge(source, parent.fields)
+        self.verifier = self.judge(source, **parent.layout)
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -56,7 +56,7 @@ class Matrix(Owner):
     def factors(self) -> PetscFactors:
         """Made on first use, as the cycle is."""
         parent, entries = self._parent, self.with_entries(self.source)
-        return PetscFactors(self, entries, self.verifier, f"{parent.prefix}tn_", parent.named)
+        return PetscFactors(self, entries, self.verifier, parent.prefix, parent.named)
 
     @cached_property
     def cycle(self) -> Any:
@@ -80,7 +80,7 @@ class Automatic:
         a: The UFL form.
         bcs: The Dirichlet conditions, as they are at each solve.
         fields: As for `Judge`.
-        prefix: That of PETSc's options.
+        prefix: That of PETSc's options for the factors.
         named: The caller's options.
 
     Attributes:
@@ -98,10 +98,25 @@ class Automatic:
         prefix: str,
         named: Mapping[str, Any],
     ) -> None:
-        self.plan, self.fields, self.prefix, self.named = Plan(a), fields, prefix, named
+        self.plan, self._fields, self.prefix, self.named = Plan(a), fields, prefix, named
         self.matrix: Matrix | None = None
         self.steps, self.types, self.account = 0, ("preonly", "lu"), "nothing has been solved yet"
         self._bcs, self._pause, self._loss = bcs, 0, ""
+
+    @cached_property
+    def layout(self) -> dict[str, Any]:
+        """What a `Judge` needs to know of the rows."""
+        plan = self.plan
+        if (
+            plan.obstacle
+            or len(plan.fields) > 1
+            or plan.leading.ufl_element().embedded_subdegree
+            < plan.leading.ufl_element().embedded_superdegree
+        ):
+            return {"fields": self._fields}
+        from basix_tn_elements.fenicsx.spaces.transfers import Numbered
+
+        return {"groups": Numbered(plan.leading).entities}
 
     @cached_property
     def cycles(self) -> Any:
@@ -154,7 +169,7 @@ class Automatic:
         """Solve by factors, and judge the result."""
         factors, judge = matrix.factors, matrix.verifier
         if transposed:
-            judge = matrix.judge(matrix.source, self.fields, transposed=True)
+            judge = matrix.judge(matrix.source, transposed=True, **self.layout)
         verdict = judge.refine(b, partial(factors.solve, transposed=transposed))
         self.steps, self.types = 1, ("preonly", "lu")
         self.account = f"{factors.method}, as {reason}"

@@ -55,7 +55,7 @@ class PetscFactors:
                         pc.getFactorMatrix().setMumpsIcntl(number, value)
             pc.setUp()
             code = pc.getFactorMatrix().getMumpsInfog(1) if mumps else 0
-            if code not in _WANTS_ROOM or "mat_mumps_icntl_14" in named:
+            if code not in _WANTS_ROOM or room == _ROOM[-1] or "mat_mumps_icntl_14" in named:
                 break
             pc.destroy()
         if code < 0 or owner.ranks.sum(bool(pc.getFailedReason())):

@@ -60,7 +60,8 @@ class FormCycle:
         elif not problem.is_definite:
             # These lack the phases and the patches that the matrix's own cycle has.
             tensors = ranks.sum(any(c.means.shape[1] > 1 for c in problem.densities))
-            if tensors or self._link.host.degree < 3:
+            gaps = ranks.sum(not all(c.everywhere(is_invertible) for c in problem.densities))
+            if tensors or gaps or self._link.host.degree < 3:
                 raise UnsupportedError("the matrix's own cycle suits it better")
         self._problem, self.is_definite = problem, problem.is_definite and not others
         # How many of its steps cost as much as one on the assembled matrix.

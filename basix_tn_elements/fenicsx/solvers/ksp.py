@@ -36,7 +36,7 @@ class Context:
                 values = automatic.directly(matrix, read(b), "it solves with the transpose", True)
             else:
                 values = automatic.solve(A, read(b), _request(ksp, x, automatic))
-        except np.linalg.LinAlgError as error:
+        except Exception as error:
             self.error, values = error, np.full(x.getLocalSize(), np.nan)
         write(x, values)
         if (kernel := A.getNullSpace()).handle:
@@ -181,9 +181,12 @@ class ProblemKSP(PETSc.KSP):
         transposed = context.transposed and not matrix.is_symmetric
         if (_is_preonly(self) or transposed) and A.handle == P.handle:
             values = automatic.directly(matrix, read(b), "you chose", transposed)
-            context.function = lambda _: values
-            solve(b, x)
-            context.function = None
+            if _is_preonly(self):  # through PETSc, for its monitors and viewers
+                context.function = lambda _: values
+                solve(b, x)
+                context.function = None
+            write(x, values)
+            self.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
             return
         context.function = automatic.preconditioner(P)[1]
         request = _request(self, x, automatic)
@@ -231,7 +234,7 @@ class ProblemKSP(PETSc.KSP):
                     f"{self.getIterationNumber()} steps; {mend}, or leave the choice of solver to us"
                 )
             if is_direct and not self._context.transposed and not A.getNullSpace().handle:
-                judge = owner.judge(A, automatic.fields)
+                judge = owner.judge(A, **automatic.layout)
                 verdict = judge.refine(read(b), owner.function(pc.apply, A), read(x))
                 write(x, automatic.accepted(A, verdict))
         except np.linalg.LinAlgError as error:

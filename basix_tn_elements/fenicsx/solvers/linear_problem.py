@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, cast
 from weakref import proxy
 
 import numpy as np
@@ -62,35 +62,39 @@ class LinearProblem:
         named = {
             k.removeprefix(prefix): v for k, v in before.items() if k.startswith(prefix)
         } | given
-        base: Any = super()
+        chooses = "pc_type" not in named and kwargs.get("P") is None
+        for_factors = {k: v for k, v in named.items() if chooses and k.startswith(_FACTORS)}
+        if self.replaces_lu:
+            chooses, for_factors = (
+                chooses and not for_factors and named.get("ksp_type", "preonly") == "preonly",
+                {},
+            )
+        elif for_factors:
+            named = {"ksp_type": "preonly"} | named
+        # The factors have a prefix of their own, since the problem's may be used again.
+        own, base = f"tn_factors_{next(_numbers)}_", cast(Any, super())
+        for name, value in for_factors.items():
+            options.delValue(prefix + name)
+            options[own + name] = value
         with accelerated():
+            rest = {k: v for k, v in named.items() if k not in for_factors}
             base.__init__(
-                a, L, *args, petsc_options=named, **versions.problem_options(prefix), **kwargs
+                a, L, *args, petsc_options=rest, **versions.problem_options(prefix), **kwargs
             )
         # DOLFINx deletes these keys without their prefix, where they are meant for other solvers.
         for name in named.keys() & before.keys():
             options[name] = before[name] or None
-        ksp, prefix = self.solver, self.solver.getOptionsPrefix() or ""  # 0.9 makes up its own
-        chooses = "pc_type" not in named and kwargs.get("P") is None
-        if self.replaces_lu and named.get("ksp_type", "preonly") != "preonly":
-            chooses = False
-        # The factors have a prefix of their own, since the problem's may be used again.
-        for name in (
-            name for name in named if chooses and not self.replaces_lu and name.startswith(_FACTORS)
-        ):
-            options.getString(prefix + name, "")
-            options[f"{prefix}tn_{name}"] = named[name]
-            if "ksp_type" not in named:
-                ksp.setType("preonly")
-        if chooses and "ksp_gmres_restart" not in named:
+        ksp, problem = self.solver, proxy(self)
+        if chooses and not self.replaces_lu and "ksp_gmres_restart" not in named:
             ksp.setGMRESRestart(RESTART)
-        problem = proxy(self)
-        named = {} if self.replaces_lu else named
         automatic = Automatic(
-            a, lambda: getattr(problem, "bcs", None) or (), _fields(base.u), prefix, named
+            a,
+            lambda: getattr(problem, "bcs", None) or (),
+            _fields(base.u),
+            own,
+            {} if self.replaces_lu else named,
         )
-        named_ksp = "ksp_type" in named or any(name.startswith(_FACTORS) for name in named)
-        ksp.adopt(automatic, chooses and not named_ksp, chooses)
+        ksp.adopt(automatic, chooses and "ksp_type" not in named, chooses)
         ksp.replaces_lu, self.ufl_form = self.replaces_lu, a
 
     @property

@@ -24,8 +24,11 @@ def K(n, d):
 
 
 # Parts of the stiffness. A potential with less mass than the first is round-off. A pivot below the
-# second belongs to a gradient, and is left to the potentials. The third keeps a matrix regular.
-_HIDDEN, _PIVOT, _SHIFT = 1e-13, K("PIV", 1e-7), 1e-12
+# second belongs to a gradient, and is left to the potentials.
+_HIDDEN, _PIVOT = 1e-13, K("PIV", 1e-7)
+# Parts of the diagonal that keep the coarsest matrices regular: anywhere, and where there is no
+# mass. The round-off in a residual is divided by the second, and would otherwise stop CG at 1e-8.
+_SHIFT, _GAUGE_SHIFT = 1e-14, 1e-9
 # By dimension, the DoFs of lowest order that are always factorised.
 CHEAP = {2: 400_000, 3: K("CHEAP", 30_000)}
 
@@ -93,7 +96,7 @@ class MatrixCycle(Tabular, Owner):
 
     Attributes:
         is_gauged: Whether some gradients have no mass, so that the matrix is singular.
-        is_definite: Whether the matrix seems real, symmetric and positive, so that CG serves.
+        is_definite: Whether the matrix seems real, symmetric and definite, so that CG serves.
         is_wave: Whether a gradient has a negative mass.
     """
 
@@ -101,7 +104,10 @@ class MatrixCycle(Tabular, Owner):
 
     def __init__(self, ladder: Ladder, matrix: Any) -> None:
         super().__init__(ladder.comm)
-        self._source, self._judge = matrix.handle, (judge := self.judge(matrix))
+        self._source, self._judge = (
+            matrix.handle,
+            (judge := self.judge(matrix, groups=ladder.space.entities)),
+        )
         matrix, self._rows = self.with_entries(matrix), list[list[str]]()
         self._fixed, self._diagonal = judge.alone, self.diagonal(matrix)
         symmetric = self.equals_transpose(matrix, judge)
@@ -109,8 +115,8 @@ class MatrixCycle(Tabular, Owner):
         self.is_definite = symmetric and not self.ranks.sum(
             judge.probe.imag.any() or (self._diagonal.real < 0).any()
         )
-        self._solve = self._level(ladder, matrix, ~self._fixed, np.abs(self._diagonal))
-        self.is_definite &= not self.is_wave
+        self._solve = self._level(ladder, matrix, ~self._fixed, judge.sizes)
+        self.is_definite &= not (self.is_wave or self.is_gauged)
 
     def is_for(self, matrix: Any) -> bool:
         """Tell whether a matrix still has the entries that the cycle was built on."""
@@ -129,20 +135,20 @@ class MatrixCycle(Tabular, Owner):
     def _level(self, ladder: Ladder, A: Any, free: Array, sizes: Array) -> Solver:
         space, count = ladder.space, self.ranks.sum(int(free.sum()))
         self._rows.append(row := [str(space), str(count), "factorised"])
-        small = space.family != "N2E" or count <= CHEAP[ladder.dim]
-        if (
-            space.is_lowest
-            and len(self._rows) > 1
-            and (small or (self.is_wave and not K("WAVE", 0)))
-        ):
-            return self._factorised(A, free)
         G, B, inner, noise = self._galerkin(A, ladder.derivative, free, sizes)
         masses = self.diagonal(B)
         seen = inner & (np.abs(masses) > _HIDDEN * noise)
         self.is_gauged |= bool(self.ranks.sum((inner & ~seen).any()))
         self.is_wave |= bool(self.ranks.sum((masses.real < -0.01 * np.abs(masses))[seen].any()))
-        if space.is_lowest and (small or (self.is_wave and not K("WAVE", 0))):
-            return self._factorised(A, free)
+        if space.is_lowest and (
+            space.family != "N2E"
+            or count <= CHEAP[ladder.dim]
+            or (self.is_wave and not K("WAVE", 0))
+        ):
+            hidden = (inner & ~seen) * np.random.default_rng(0).uniform(1, 2, len(seen))
+            shifts = np.where(self.function(G.mult, G)(hidden) == 0, _SHIFT, _GAUGE_SHIFT) * sizes
+            regular = self._regular(A, free & (sizes > 0), shifts)
+            return PetscFactors(self, regular, self.judge(regular), "tn_coarse_lu_", {}).solve
         field = self._patches(A, *ladder.patches[0], np.where(free, _PIVOT * sizes, np.inf))
         floors = np.where(seen, np.maximum(_HIDDEN * noise, 1e-11 * np.abs(masses)), np.inf)
         potential = self._through(G, self._patches(B, *ladder.patches[1], floors))
@@ -161,10 +167,10 @@ class MatrixCycle(Tabular, Owner):
         for lift in ladder.components:
             P, coarse, kept, bound = self._galerkin(A, lift, free, sizes, inner)
             kept &= np.abs(self.diagonal(coarse)) > _HIDDEN * bound
-            solvers.append(self._through(P, self._amg(coarse, kept, _SHIFT * bound)))
-        kernel = [self._through(G, self._amg(B, seen, _HIDDEN * noise))] * bool(
-            self.ranks.sum(seen.any())
-        )
+            solvers.append(self._through(P, self._amg(coarse, kept, _GAUGE_SHIFT * bound)))
+        kernel = [
+            self._through(G, self._amg(B, seen, _HIDDEN * noise + _GAUGE_SHIFT * np.abs(masses)))
+        ] * bool(self.ranks.sum(seen.any()))
         turns = in_turn(FunctionMap(product), [*kernel, *solvers, *solvers[-2::-1], *kernel])
         return Level(FunctionMap(product), relax, steps, turns)
 
@@ -229,11 +235,6 @@ class MatrixCycle(Tabular, Owner):
         )
         copy.setDiagonal(vector)
         return copy
-
-    def _factorised(self, A: Any, free: Array) -> Solver:
-        sizes = np.abs(self.diagonal(A))
-        regular = self._regular(A, free & (sizes > 0), _SHIFT * sizes)
-        return PetscFactors(self, regular, self.judge(regular), "tn_coarse_lu_", {}).solve
 
     def _amg(self, A: Any, kept: Array, shifts: Array) -> Solver:
         PETSc, regular = load("petsc4py.PETSc"), self._regular(A, kept, shifts)

@@ -81,10 +81,10 @@ class Owner:
             return matrix
         return self.keep(matrix.convert("aij", load("petsc4py.PETSc").Mat()))
 
-    def judge(self, matrix: Any, *fields: Any, transposed: bool = False) -> Judge:
+    def judge(self, matrix: Any, *, transposed: bool = False, **layout: Any) -> Judge:
         """Return the judge of a matrix, or of its transpose."""
         product = self.function(matrix.multTranspose if transposed else matrix.mult, matrix)
-        return Judge(product, self.diagonal(matrix), self.ranks, *fields)
+        return Judge(product, self.diagonal(matrix), self.ranks, **layout)
 
     def equals_transpose(self, matrix: Any, judge: Judge) -> bool:
         """Tell whether a matrix is symmetric."""

@@ -111,14 +111,10 @@ class Plan:
         fill = comm.bcast(edges and estimate_fill(np.concatenate(edges), counts))
         is_complex = np.dtype(load("petsc4py.PETSc").ScalarType).kind == "c"
         entries = topology.index_map(topology.dim).size_global * element.dim**2
-        if fill.entries * (24 if is_complex else 12) > comm.allreduce(available_memory()):
+        if fill.entries * (30 if is_complex else 15) > comm.allreduce(available_memory()):
             seconds = inf
         else:
-            seconds = (
-                fill.work * (2.2e-10 if is_complex else 6e-11)
-                + 1e-7 * entries
-                + 2e-8 * fill.entries
-            )
+            seconds = fill.work * (5e-10 if is_complex else 1.4e-10) + 1e-7 * entries
         step = entries * (2.2e-8 if is_complex else 1e-8) * (1.7 if counts[2] == 0 else 1)
         # A mixed problem takes three times the steps.
         return Costs(seconds, step * (3 if len(self.fields) > 1 else 1))

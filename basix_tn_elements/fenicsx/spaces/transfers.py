@@ -105,11 +105,7 @@ class Numbered:
         None it has those of a single entity, of any dimension.
         """
         if dim is None:
-            owners = np.empty((self.element.dim, 2), dtype=np.int64)
-            for dofs in (dofs for listed in self.element.entity_dofs for dofs in listed if dofs):
-                owners[dofs] = dofs[0], len(dofs)
-            cells, rows = self._homes
-            keys = self.space.dofmap.list[cells, owners[rows, 0]]
+            keys = self.entities
             order = np.argsort(keys, kind="stable")
             return np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1)), self._first + order
         mesh, parts = self.space.mesh, basix.topology(self.element.cell_type)
@@ -124,6 +120,16 @@ class Numbered:
         starts, members, _ = stars.transpose().getValuesCSR()
         stars.destroy()
         return starts, members
+
+    @cached_property
+    def entities(self) -> Array:
+        """For each row that this rank owns, a number that only those of the same entity have."""
+        firsts = np.empty(self.element.dim, dtype=np.int64)
+        for dofs in (dofs for listed in self.element.entity_dofs for dofs in listed if dofs):
+            firsts[dofs] = dofs[0]
+        cells, rows = self._homes
+        on_entity = firsts[rows, None] == firsts
+        return np.where(on_entity, self.space.dofmap.list[cells], len(self.numbers)).min(axis=1)
 
     @cached_property
     def _homes(self) -> tuple[Array, Array]:

@@ -1,0 +1,184 @@
+"""The cycle from the assembled matrix. Each test holds on any number of ranks."""
+
+import pytest
+
+pytestmark = [pytest.mark.dolfinx, pytest.mark.filterwarnings("error::UserWarning")]
+dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
+
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx_helpers import IS_COMPLEX, PHASE, by_cell, spread, walls
+from helpers import rough_arrays
+from petsc4py import PETSc
+from ufl import cross, curl, div, inner
+
+from basix_tn_elements import fenicsx
+from basix_tn_elements.fenicsx.solvers import matrix_cycle
+
+
+def space(mesh, name, degree):
+    return (
+        dx.our_space(mesh, name, degree)
+        if name == "N2E"
+        else fem.functionspace(mesh, (name, degree))
+    )
+
+
+def robin(V):
+    """Iron with μ = 500, no mass in the air, a Robin wall at x = 0, and a load in the range."""
+    u, v, mesh = ufl.TrialFunction(V), ufl.TestFunction(V), V.mesh
+    iron = by_cell(mesh, lambda x: abs(x[: mesh.topology.dim] - 0.5).max(axis=0) < 0.26)
+    n, wall = (
+        ufl.FacetNormal(mesh),
+        ufl.conditional(ufl.real(ufl.SpatialCoordinate(mesh)[0]) < 1e-9, 1.0, 0.0),
+    )
+    a = (inner(curl(u), curl(v)) / (1 + 499 * iron) + iron * inner(u, v)) * ufl.dx
+    a += (
+        wall
+        * inner(u - ufl.dot(u, n) * n, v - ufl.dot(v, n) * n)
+        * ufl.ds(degree=2 * V.ufl_element().embedded_superdegree)
+    )
+    top = dolfinx.mesh.locate_entities_boundary(
+        mesh, mesh.topology.dim - 1, lambda x: x[1] > 1 - 1e-9
+    )
+    bcs = [
+        fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, mesh.topology.dim - 1, top))
+    ]
+    A = dolfinx.fem.petsc.assemble_matrix(fenicsx.form(a, jit_options=dx.JIT), bcs=bcs)
+    A.assemble()
+    field = fem.Function(V)
+    field.interpolate(lambda x: np.sin(9 * x[: mesh.topology.dim][::-1] + x[0]))
+    return A, A @ field.x.petsc_vec
+
+
+def solver(A, V, kind="cg"):
+    ksp = PETSc.KSP().create(A.comm)
+    ksp.setOperators(A)
+    ksp.setType(kind)
+    ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    ksp.setTolerances(rtol=1e-8, max_it=100)
+    fenicsx.set_multigrid(ksp.getPC(), V)
+    return ksp
+
+
+def steps(ksp, b):
+    ksp.solve(b, x := b.duplicate())
+    assert ksp.getConvergedReason() > 0 and (ksp.getOperators()[0] @ x - b).norm() < 3e-8 * b.norm()
+    return ksp.getIterationNumber()
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "degree"),
+    [("N1curl", 3, k) for k in (1, 2, 3, 4)]
+    + [("N2curl", 3, 1), ("N2E", 3, 2), ("N1curl", 2, 2), ("N2curl", 2, 3), ("N2E", 2, 4)],
+)
+def test_cg_with_no_mass_in_the_air(monkeypatch, name, dim, degree):
+    if degree == 1:
+        monkeypatch.setitem(matrix_cycle.CHEAP, 3, 0)
+    V = space(spread(8 if dim == 2 or degree == 1 else 4, dim), name, degree)
+    A, b = robin(V)
+    ksp = solver(A, V)
+    assert steps(ksp, b) <= 40
+    x, y, pc = b.duplicate(), b.duplicate(), ksp.getPC()
+    other = dx.random_function(V)
+    pc.apply(b, x)
+    pc.apply(c := A @ other.x.petsc_vec, y)
+    assert x.dot(c) == pytest.approx(b.dot(y), abs=1e-6 * abs(x.dot(b) * y.dot(c)) ** 0.5)
+    assert x.dot(b).real > 0
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, degree):
+    monkeypatch.setitem(matrix_cycle.CHEAP, 3, 0 if degree == 1 else 10**6)
+    mesh, (nodes, cells), counts = spread(10 // degree, 3), rough_arrays(10 // degree, 3), []
+    geometry = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
+    for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, geometry, nodes)):
+        A, b = robin(V := space(host, "N1curl", degree))
+        counts.append(steps(solver(A, V), b))
+    assert max(counts) <= 1.15 * min(counts)
+
+
+@pytest.mark.parametrize(("name", "dim"), [("N1curl", 3), ("RT", 3), ("BDM", 3), ("BDM", 2)])
+def test_curved_cells_and_a_matrix_that_changes(name, dim, tmp_path):
+    V = space(dx.curved(6 - dim, dim), name, 2)
+    mass = fem.Constant(V.mesh, 1 + 0 * PHASE)
+    u, v, D = ufl.TrialFunction(V), ufl.TestFunction(V), curl if name == "N1curl" else div
+    a = fenicsx.form(
+        (inner(D(u), D(v)) + mass * inner(u, v)) * ufl.dx(degree=4), jit_options=dx.JIT
+    )
+    A, load = dolfinx.fem.petsc.create_matrix(a), dx.random_function(V)
+    ksp = solver(A, V, "fgmres")
+    for mass.value in (1.0, 1e4, -3 * PHASE):
+        A.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(A, a, bcs=walls(V)).assemble()
+        assert steps(ksp, load.x.petsc_vec) <= 30
+    path = dx.WORLD.bcast(tmp_path / "view")
+    ksp.view(viewer := PETSc.Viewer().createASCII(str(path), comm=A.comm))
+    viewer.destroy()
+    dx.WORLD.barrier()
+    assert f"{name} 2" in path.read_text() and "factorised" in path.read_text()
+
+
+def test_a_block_of_a_fieldsplit():
+    mesh = spread(3, 3)
+    parts = [basix.ufl.element(name, "tetrahedron", 2) for name in ("P", "N1curl")]
+    W = fem.functionspace(mesh, basix.ufl.mixed_element(parts))
+    (p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    A = dx.ffcx_matrix((inner(curl(u), curl(v)) + inner(u, v) + inner(p, q)) * ufl.dx)
+    ksp, index_map = solver(A, W.sub(1)), W.dofmap.index_map
+    (pc := ksp.getPC()).setType("fieldsplit")
+    pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
+    for i in (0, 1):
+        dofs = np.unique(W.sub(i).dofmap.list)
+        rows = (dofs[dofs < index_map.size_local] + index_map.local_range[0]).astype(PETSc.IntType)
+        pc.setFieldSplitIS((str(i), PETSc.IS().createGeneral(rows, comm=A.comm)))
+    ksp.setUp()
+    scalar, field = pc.getFieldSplitSubKSP()
+    scalar.getPC().setType("lu")
+    scalar.getPC().setFactorSolverType("mumps")
+    fenicsx.set_multigrid(field.getPC(), W.sub(1))
+    load = dx.random_function(W)
+    assert steps(ksp, load.x.petsc_vec) <= 25
+
+
+def test_refusals():
+    mesh = spread(3, 2)
+    V, pc = space(mesh, "N1curl", 2), PETSc.PC().create(mesh.comm)
+    with pytest.raises(ValueError, match="not a P element"):
+        fenicsx.set_multigrid(pc, fem.functionspace(mesh, ("P", 1)))
+    with pytest.raises(TypeError, match="getPC"):
+        fenicsx.set_multigrid(PETSc.KSP(), V)
+    for A, cause in (
+        (fenicsx.operator(V), "with entries"),
+        (robin(space(mesh, "N2curl", 2))[0], "has shape"),
+    ):
+        with pytest.raises((ValueError, PETSc.Error)) as caught:
+            solver(A, V).setUp()
+        assert cause in f"{caught.value} {caught.value.__cause__}"
+
+
+def test_linear_problem_on_a_port_a_tensor_and_a_metal():
+    V = space(mesh := dx.rough(4, 3), "N1curl", 2)
+    (u, v), n, x = (
+        (ufl.TrialFunction(V), ufl.TestFunction(V)),
+        ufl.FacetNormal(mesh),
+        ufl.SpatialCoordinate(mesh),
+    )
+    epsilon = by_cell(mesh, lambda x: np.where(x[0] < 0.25, -5, 2)) * ufl.diag(
+        ufl.as_vector([1, 2, PHASE])
+    )
+    loss = 2j if IS_COMPLEX else 2.0
+    a = (inner(curl(u), curl(v)) - 3 * inner(epsilon * u, v)) * ufl.dx
+    a += (
+        loss * inner(cross(n, u), cross(n, v)) * ufl.ds
+        + 0.1 * loss * inner(cross(n, u)("+"), cross(n, v)("+")) * ufl.dS
+    )
+    L = inner(x[0] * x, v) * ufl.dx
+    with dx.iterating():
+        problem = fenicsx.LinearProblem(a, L)
+        assert dx.distance(problem.solve(), dx.solve(a, L)) < 1e-7
+    assert "GMRES with multigrid on the assembled matrix" in fenicsx.explain(problem).solver
