@@ -14,6 +14,10 @@ from basix_tn_elements.support.ranks import Ranks
 
 # Lanczos's estimate lies below the largest eigenvalue. Chebyshev's iteration diverges above it.
 _LANCZOS_STEPS, _MARGIN = 8, 1.1
+# Gives both kinds of patch about the same largest eigenvalue.
+import os
+
+_POTENTIAL_WEIGHT = float(os.environ.get("PW", 1.75))
 
 
 Part = tuple[BlockInverse, Transfer | None, Array | None]
@@ -81,41 +85,37 @@ def phases(coefficient: Density, dofs: Dofs, is_complex: bool) -> Array:
 class FunctionMap:
     """A linear function as a `Map`."""
 
-    def __init__(self, function: Solver) -> None:
-        self._function = function
+    def __init__(self, function: Solver, factor: float = 1.0) -> None:
+        self._function, self._factor = function, factor
 
     def add(self, x: Array, y: Array, scale: float = 1.0) -> None:
         product = self._function(x)
-        product *= scale
+        product *= scale * self._factor
         y += product
 
 
-def patch_smoother(product: Solver, parts: Sequence[Solver], weights: Array, ranks: Ranks) -> Map:
-    """Return the sum of some approximate inverses, scaled as by `smoother`.
+def patch_smoother(
+    product: Solver, field: Solver, potential: Solver, weights: Array, ranks: Ranks
+) -> Map:
+    """Return the sum of two approximate inverses, scaled as by `smoother`.
 
     The matrix may be complex or indefinite. Its own blocks carry its phases, so the eigenvalues of
     the smoothed matrix still lie near the positive axis.
 
     Args:
         product: The matrix's action.
-        parts: The inverses.
+        field: The inverse on patches of the space.
+        potential: That on patches of the potentials, which overlap less.
         weights: The inverse roots of the diagonal's sizes, and zero for a fixed DoF.
         ranks: The processes.
     """
+
+    def both(residual: Array) -> Array:
+        total = potential(residual)
+        total *= _POTENTIAL_WEIGHT
+        total += field(residual)
+        return total
+
     start = product(weights * np.random.default_rng(0).uniform(-1, 1, len(weights)))
-
-    def bound(inverse: Solver, steps: int) -> float:
-        return spectral_radius(lambda r: product(inverse(r)), start, weights, ranks.sum, steps)
-
-    factors = [1 / bound(part, 4) for part in parts]
-
-    def combined(residual: Array) -> Array:
-        return sum(factor * part(residual) for factor, part in zip(factors, parts, strict=True))
-
-    scale = 1 / (_MARGIN * bound(combined, _LANCZOS_STEPS))
-    import os
-
-    if os.environ.get("V"):
-        print("bounds", 1 / np.array(factors), 1 / scale)
-    factors = [scale * factor for factor in factors]
-    return FunctionMap(combined)
+    bound = _MARGIN * spectral_radius(lambda r: product(both(r)), start, weights, ranks.sum, 5)
+    return FunctionMap(both, 1 / bound)

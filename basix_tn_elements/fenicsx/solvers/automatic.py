@@ -66,7 +66,7 @@ class Matrix(Owner):
     @cached_property
     def rounds(self) -> Rounds:
         """The Krylov method around the cycle."""
-        return Rounds(self, self.source, self.verifier, self.cycle, self.cycle.is_definite)
+        return Rounds(self, self.source, self.verifier, self.cycle)
 
     def has(self, name: str) -> bool:
         """Tell whether the factors or the cycle have been made."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
+from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.matrices.matrix_free import Cycle, connect
 from basix_tn_elements.fenicsx.ranks import DolfinxRanks
 from basix_tn_elements.fenicsx.solvers.form_structure import Structure
@@ -28,6 +29,16 @@ class FormCycle:
     description, is_gauged = "multigrid from the form's coefficients", False
 
     def __init__(self, structure: Structure, bcs: Sequence[Any]) -> None:
+        tensors = any(
+            np.shape(c) if isinstance(c, np.ndarray) else c.ufl_shape
+            for c in (structure.mass, structure.stiffness)
+        )
+        if (
+            tensors
+            and len(structure.spaces) == 1
+            and load("dolfinx").default_scalar_type(0).dtype.kind == "c"
+        ):
+            raise UnsupportedError("a complex tensor, as in a PML, needs the matrix's own cycle")
         self._structure, (view, *others) = structure, structure.spaces
         self._places: Any
         V, self._places = view.collapse() if len(view.component()) else (view, None)
@@ -59,7 +70,6 @@ class FormCycle:
             problem = self._augment(problem)
         elif not problem.is_definite:
             # These lack the phases and the patches that the matrix's own cycle has.
-            tensors = ranks.sum(any(c.means.shape[1] > 1 for c in problem.densities))
             gaps = ranks.sum(not all(c.everywhere(is_invertible) for c in problem.densities))
             if tensors or gaps or self._link.host.degree < 3:
                 raise UnsupportedError("the matrix's own cycle suits it better")
@@ -79,6 +89,7 @@ class FormCycle:
 
     def build(self, product: Callable[[Array], Array]) -> None:
         """Make the levels, given the product with the matrix."""
+        self.product = product
         self._cycle = cycle = Cycle(self._link, self._problem, self._fixed)
         if len(self._structure.spaces) == 1:
             self._apply: Callable[[Array], Array] = cycle.precondition

@@ -8,7 +8,7 @@ import numpy as np
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, Shell
 from basix_tn_elements.solvers.choice import Watch
-from basix_tn_elements.solvers.judgement import Function, Judge
+from basix_tn_elements.solvers.judgement import Judge
 from basix_tn_elements.support.arrays import Array
 
 RESTART = 100
@@ -21,17 +21,14 @@ class Rounds:
         owner: Keeps PETSc's objects.
         matrix: The matrix.
         judge: Its judge.
-        cycle: The preconditioner.
-        definite: Whether CG serves.
+        cycle: The preconditioner, a `FormCycle` or a `MatrixCycle`.
 
     Attributes:
         method: "cg" or "gmres".
     """
 
-    def __init__(
-        self, owner: Owner, matrix: Any, judge: Judge, cycle: Function, definite: bool
-    ) -> None:
-        PETSc, product = load("petsc4py.PETSc"), owner.function(matrix.mult, matrix)
+    def __init__(self, owner: Owner, matrix: Any, judge: Judge, cycle: Any) -> None:
+        PETSc, product, definite = load("petsc4py.PETSc"), cycle.product, cycle.is_definite
         self._weights = w = np.where(judge.weights > 0, judge.weights, 1)
         self._judge, self.method = judge, "cg" if definite else "gmres"
         shell = Shell(lambda x: w * product(w * x))

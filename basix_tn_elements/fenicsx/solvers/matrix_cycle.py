@@ -5,17 +5,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, read, write
+from basix_tn_elements.fenicsx.solvers.local_rows import LocalRows
+from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, write
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.matrix_free.transfers import Solver
 from basix_tn_elements.multigrid.cycle import Level, in_turn
-from basix_tn_elements.multigrid.kernels.patches import PatchInverses
 from basix_tn_elements.multigrid.smoothers import FunctionMap, patch_smoother
-from basix_tn_elements.support.arrays import Array, distinct
+from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.tables import Table, Tabular
 
 
@@ -95,6 +94,7 @@ class MatrixCycle(Tabular, Owner):
         matrix: That of the finest.
 
     Attributes:
+        product: The matrix's action, by our kernel where that is the faster.
         is_gauged: Whether some gradients have no mass, so that the matrix is singular.
         is_definite: Whether the matrix seems real, symmetric and definite, so that CG serves.
         is_wave: Whether a gradient has a negative mass.
@@ -112,6 +112,7 @@ class MatrixCycle(Tabular, Owner):
         self._fixed, self._diagonal = judge.alone, self.diagonal(matrix)
         symmetric = self.equals_transpose(matrix, judge)
         self.is_gauged = self.is_wave = False
+        self.product = judge.product
         self.is_definite = symmetric and not self.ranks.sum(
             judge.probe.imag.any() or (self._diagonal.real < 0).any()
         )
@@ -149,12 +150,15 @@ class MatrixCycle(Tabular, Owner):
             shifts = np.where(self.function(G.mult, G)(hidden) == 0, _SHIFT, _GAUGE_SHIFT) * sizes
             regular = self._regular(A, free & (sizes > 0), shifts)
             return PetscFactors(self, regular, self.judge(regular), "tn_coarse_lu_", {}).solve
-        field = self._patches(A, *ladder.patches[0], np.where(free, _PIVOT * sizes, np.inf))
-        floors = np.where(seen, np.maximum(_HIDDEN * noise, 1e-11 * np.abs(masses)), np.inf)
-        potential = self._through(G, self._patches(B, *ladder.patches[1], floors))
-        product = self.function(A.mult, A)
+        rows, floors = LocalRows(self, A), np.maximum(_HIDDEN * noise, 1e-11 * np.abs(masses))
+        field = rows.patches(*ladder.patches[0], np.where(free, _PIVOT * sizes, np.inf))
+        product = rows.product()
+        del rows
+        if len(self._rows) == 1:
+            self.product = product
+        potential = LocalRows(self, B).patches(*ladder.patches[1], np.where(seen, floors, np.inf))
         weights = np.divide(free, np.sqrt(sizes), out=np.zeros(len(free)), where=sizes > 0)
-        relax = patch_smoother(product, [field, potential], weights, self.ranks)
+        relax = patch_smoother(product, field, self._through(G, potential), weights, self.ranks)
         steps = K("STEPS", 2) if space.degree <= K("STAR", 3) or ladder.dim == 2 else space.degree
         row[2] = f"{steps} + {steps} Chebyshev steps on patches"
         if not space.is_lowest:
@@ -193,37 +197,6 @@ class MatrixCycle(Tabular, Owner):
     def _through(self, P: Any, solver: Solver) -> Solver:
         up, down = self.function(P.mult, P), self.function(P.multTranspose, P, transposed=True)
         return lambda residual: up(solver(down(residual)))
-
-    def _patches(self, A: Any, starts: Array, members: Array, floors: Array) -> Solver:
-        """A patch is inverted whole by its owner, so the smoother does not depend on the ranks."""
-        PETSc = load("petsc4py.PETSc")
-        if self.comm.size == 1:
-            rows = sparse.csr_array(A.getValuesCSR()[::-1], A.getSize())
-            return PatchInverses(rows, starts, members, floors)
-        needed = distinct(members).astype(PETSc.IntType)
-        chosen = self.keep(PETSc.IS().createGeneral(needed, PETSc.COMM_SELF))
-        (part,) = A.createSubMatrices(chosen)
-        rows = sparse.csr_array(part.getValuesCSR()[::-1], part.getSize())
-        whole, mine = self.keep(A.createVecRight()), self.keep(part.createVecRight())
-        part.destroy()
-        scatter = self.keep(PETSc.Scatter().create(whole, chosen, mine, None))
-
-        def gathered(values: Array) -> Array:
-            write(whole, values)
-            scatter.scatter(whole, mine)
-            return read(mine)
-
-        inverses = PatchInverses(
-            rows, starts, np.searchsorted(needed, members), gathered(floors).real.copy()
-        )
-
-        def solve(residual: Array) -> Array:
-            write(mine, inverses(gathered(residual)))
-            whole.zeroEntries()
-            scatter.scatter(mine, whole, PETSc.InsertMode.ADD_VALUES, PETSc.ScatterMode.REVERSE)
-            return read(whole)
-
-        return solve
 
     def _regular(self, A: Any, kept: Array, shifts: Array) -> Any:
         """Return a copy with a larger diagonal, and the identity on what is not kept."""
