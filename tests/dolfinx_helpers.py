@@ -192,7 +192,7 @@ def curved(n, dim):
 def iterating(budget=1000):
     """Have small problems take the route of those whose factors cost so many steps."""
     with (
-        patch.object(planning, "SMALLEST", {2: 0, 3: 0}),
+        patch.object(planning, "WORTH_TRYING", -np.inf),
         patch.object(planning.Plan, "budget", budget),
     ):
         yield

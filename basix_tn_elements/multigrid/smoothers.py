@@ -14,10 +14,8 @@ from basix_tn_elements.support.ranks import Ranks
 
 # Lanczos's estimate lies below the largest eigenvalue. Chebyshev's iteration diverges above it.
 _LANCZOS_STEPS, _MARGIN = 8, 1.1
-# Gives both kinds of patch about the same largest eigenvalue.
-import os
-
-_POTENTIAL_WEIGHT = float(os.environ.get("PW", 1.75))
+# A complex matrix's eigenvalues leave the axis, where the iteration needs more room.
+_PATCH_MARGIN = 1.25
 
 
 Part = tuple[BlockInverse, Transfer | None, Array | None]
@@ -105,17 +103,18 @@ def patch_smoother(
     Args:
         product: The matrix's action.
         field: The inverse on patches of the space.
-        potential: That on patches of the potentials, which overlap less.
+        potential: That on patches of the potentials.
         weights: The inverse roots of the diagonal's sizes, and zero for a fixed DoF.
         ranks: The processes.
     """
 
     def both(residual: Array) -> Array:
         total = potential(residual)
-        total *= _POTENTIAL_WEIGHT
         total += field(residual)
         return total
 
     start = product(weights * np.random.default_rng(0).uniform(-1, 1, len(weights)))
-    bound = _MARGIN * spectral_radius(lambda r: product(both(r)), start, weights, ranks.sum, 5)
+    bound = _PATCH_MARGIN * spectral_radius(
+        lambda r: product(both(r)), start, weights, ranks.sum, 5
+    )
     return FunctionMap(both, 1 / bound)

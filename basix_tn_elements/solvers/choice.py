@@ -81,8 +81,8 @@ class Watch:
             return False
         rate = log(history[count // 2] / now) / (count - count // 2)
         left = log(now / tolerance) / rate if rate > 0 else inf
-        # GMRES may start on a plateau, so a sixth of the budget is spent before its rate counts.
-        return left > 25 and left > self._budget() and self.steps > self._budget() / 6
+        # GMRES may start on a plateau, so a tenth of the budget is spent before its rate counts.
+        return left > 25 and left > self._budget() and self.steps > self._budget() / 10
 
 
 def choose(

@@ -9,9 +9,7 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from basix_tn_elements.solvers.ordering import dissect
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.memory import available_memory
 
@@ -28,9 +26,23 @@ class Fill(NamedTuple):
 
 def estimate_fill(edges: Array, counts: Sequence[int]) -> Fill:
     """Take the vertices of each edge, and the DoFs on an entity of each dimension."""
+    from scipy import sparse  # late, since a problem that `worst_fill` decides needs neither
+
+    from basix_tn_elements.solvers.ordering import dissect
+
     size = int(edges.max(initial=0)) + 1
     graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (size, size))
-    _, entries, work = dissect((graph + graph.T + sparse.eye_array(size)).tocsr())
+    return _widened(counts, *dissect((graph + graph.T + sparse.eye_array(size)).tocsr())[1:])
+
+
+def worst_fill(vertices: int, counts: Sequence[int]) -> Fill:
+    """Return that of a cube or a square, which no other shape exceeds by much."""
+    if len(counts) == 4:
+        return _widened(counts, 7 * vertices ** (4 / 3), 2.7 * vertices**2)
+    return _widened(counts, 3 * vertices * np.log2(vertices), 8 * vertices**1.5)
+
+
+def _widened(counts: Sequence[int], entries: float, work: float) -> Fill:
     width = sum(a * b for a, b in zip(_IN_A_CUT[len(counts) - 1], counts, strict=False))
     return Fill(entries * width**2, work * width**3)
 

@@ -18,7 +18,7 @@ from petsc4py import PETSc
 from ufl import curl, div, inner
 
 from basix_tn_elements import fenicsx
-from basix_tn_elements.fenicsx.solvers import automatic, planning
+from basix_tn_elements.fenicsx.solvers import automatic
 from basix_tn_elements.solvers import choice
 
 
@@ -321,7 +321,6 @@ def test_mumps_gets_more_room_when_it_asks(monkeypatch):
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a, L = (inner(u, v) - inner(p, div(v)) + inner(div(u), q)) * ufl.dx, inner(1, q) * ufl.dx
     monkeypatch.setattr(factors, "_ROOM", (-90, 400))
-    monkeypatch.setattr(planning, "SMALLEST", {3: 10**9})
     problem = fenicsx.LinearProblem(a, L)
     assert close(problem.solve().x.array, dx.solve(a, L).x.array, 1e-9)
     room = problem.solver.getPC().getFactorMatrix().getMumpsIcntl(14)

@@ -12,7 +12,7 @@ from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
 from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
 from basix_tn_elements.fenicsx.solvers.krylov import Rounds
 from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
-from basix_tn_elements.fenicsx.solvers.planning import EXPECTED, Plan
+from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.solvers.choice import Watch, stalled
 from basix_tn_elements.solvers.judgement import Function, Verdict
 from basix_tn_elements.support.arrays import Array
@@ -236,6 +236,6 @@ class Automatic:
                 else f"factors would cost about {budget:.0f}"
             )
         )
-        if watch.steps > max(budget, EXPECTED):
+        if watch.steps > budget:
             self._pause, self._loss = _PAUSE, f"multigrid took {watch.steps} steps"
         return x

@@ -39,9 +39,7 @@ class Structure:
 def structure_of(plan: Plan) -> Structure:
     """Read a form whose spaces a cycle serves, or raise `UnsupportedError` to say why not."""
     forms, leaves = plan.forms, [plan.fields[i] for i in plan.order]
-    # Ranks may hold different facet terms, as when each builds them from its own tags.
-    kinds = {integral.integral_type() for form in forms for integral in form.integrals()}
-    if leaves[0].mesh.comm.allreduce(kinds != {"cell"}):
+    if plan.has_facet_terms:
         raise UnsupportedError("the form has terms on facets")
 
     options = {"scalar_type": load("petsc4py.PETSc").ScalarType}

@@ -1,6 +1,5 @@
 """The cycle from an assembled matrix, which needs no coefficients and no boundary conditions."""
 
-import os
 from functools import cached_property
 from typing import Any
 
@@ -17,19 +16,16 @@ from basix_tn_elements.multigrid.smoothers import FunctionMap, patch_smoother
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.tables import Table, Tabular
 
-
-def K(n, d):
-    return type(d)(os.environ.get(n, d))
-
-
 # Parts of the stiffness. A potential with less mass than the first is round-off. A pivot below the
 # second belongs to a gradient, and is left to the potentials.
-_HIDDEN, _PIVOT = 1e-13, K("PIV", 1e-7)
+_HIDDEN, _PIVOT = 1e-13, 1e-7
 # Parts of the diagonal that keep the coarsest matrices regular: anywhere, and where there is no
 # mass. The round-off in a residual is divided by the second, and would otherwise stop CG at 1e-8.
 _SHIFT, _GAUGE_SHIFT = 1e-14, 1e-9
 # By dimension, the DoFs of lowest order that are always factorised.
-CHEAP = {2: 400_000, 3: K("CHEAP", 30_000)}
+CHEAP = {2: 400_000, 3: 30_000}
+# By dimension, the degree up to which a patch is a star. Above it, it is one entity.
+_STARS = {2: 8, 3: 3}
 
 
 class Ladder(Owner):
@@ -62,9 +58,8 @@ class Ladder(Owner):
     def patches(self) -> list[tuple[Array, Array]]:
         """Those of the space and of its potentials: stars, until they grow too large."""
         first = 1 if self.space.family == "N2E" else self.dim - 1
-        limit = K("STAR", 3) if self.dim == 3 else 8
         return [
-            space.patches(dim if space.degree <= limit else None)
+            space.patches(dim if space.degree <= _STARS[self.dim] else None)
             for space, dim in ((self.space, first), (self.space.potentials, first - 1))
         ]
 
@@ -142,9 +137,7 @@ class MatrixCycle(Tabular, Owner):
         self.is_gauged |= bool(self.ranks.sum((inner & ~seen).any()))
         self.is_wave |= bool(self.ranks.sum((masses.real < -0.01 * np.abs(masses))[seen].any()))
         if space.is_lowest and (
-            space.family != "N2E"
-            or count <= CHEAP[ladder.dim]
-            or (self.is_wave and not K("WAVE", 0))
+            space.family != "N2E" or count <= CHEAP[ladder.dim] or self.is_wave
         ):
             hidden = (inner & ~seen) * np.random.default_rng(0).uniform(1, 2, len(seen))
             shifts = np.where(self.function(G.mult, G)(hidden) == 0, _SHIFT, _GAUGE_SHIFT) * sizes
@@ -159,7 +152,7 @@ class MatrixCycle(Tabular, Owner):
         potential = LocalRows(self, B).patches(*ladder.patches[1], np.where(seen, floors, np.inf))
         weights = np.divide(free, np.sqrt(sizes), out=np.zeros(len(free)), where=sizes > 0)
         relax = patch_smoother(product, field, self._through(G, potential), weights, self.ranks)
-        steps = K("STEPS", 2) if space.degree <= K("STAR", 3) or ladder.dim == 2 else space.degree
+        steps = 3 if space.is_lowest else 2 if space.degree <= _STARS[ladder.dim] else space.degree
         row[2] = f"{steps} + {steps} Chebyshev steps on patches"
         if not space.is_lowest:
             P, coarse, kept, _ = self._galerkin(A, ladder.embedding, free, sizes)
@@ -214,7 +207,7 @@ class MatrixCycle(Tabular, Owner):
         pc = self.keep(PETSc.PC().create(self.comm))
         pc.setOptionsPrefix("tn_coarse_gamg_")
         pc.setOperators(regular)
-        pc.setType(K("AMG", "gamg"))
+        pc.setType("gamg")
         pc.setFromOptions()
         pc.setUp()
         solve = self.function(pc.apply, regular)

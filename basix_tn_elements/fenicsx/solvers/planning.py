@@ -4,28 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
 
 from basix_tn_elements.fenicsx.libraries import factor_package, load
-from basix_tn_elements.fenicsx.ranks import global_numbers
+from basix_tn_elements.fenicsx.ranks import global_numbers, together
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family, why_no_cycle
+from basix_tn_elements.solvers.costs import Fill, estimate_fill, worst_fill
 from basix_tn_elements.support.memory import available_memory
 
-# By dimension, the unknowns below which a factorisation is over before a cycle has loaded.
-SMALLEST = {2: 200_000, 3: 15_000}
-# The steps that a cycle's set-up costs, those that a solve may be expected to take, and the seconds
-# of loading it.
-SET_UP, EXPECTED, _LOADING = 12, 20, 0.5
-
-
-class Costs(NamedTuple):
-    """Seconds on one nominal core, of which only the ratios matter. Too large a factor is inf."""
-
-    factors: float
-    step: float
+# A cycle is tried if a factorisation costs this many steps. Its set-up costs 20 and a failure
+# shows in 8 more, so even then most of the time goes into the factors.
+WORTH_TRYING = 65
+# The seconds that a cycle's kernels take to load.
+_LOADING = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,37 +81,51 @@ class Plan:
         """Why a cycle is not worth trying, if it is not."""
         if self.obstacle:
             return self.obstacle
-        size = sum(V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in self.spaces)
-        if size >= SMALLEST[self.leading.mesh.topology.dim] and self.budget > SET_UP + EXPECTED:
+        # Without facet terms, a high degree gets the cycle that stores no matrix.
+        degree = self.leading.ufl_element().embedded_superdegree
+        least = WORTH_TRYING / (degree if degree > 2 and not self.has_facet_terms else 1)
+        vertices = self.leading.mesh.topology.index_map(0).size_global
+        if self._in_steps(worst_fill(vertices, self._counts)) > least and self.budget > least:
             return None
+        size = sum(V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in self.spaces)
         return f"it is the faster for these {size} unknowns"
 
-    @property
-    def budget(self) -> float:
-        """The steps that cost as much as a factorisation."""
-        return (self.costs.factors - _LOADING) / self.costs.step
+    @cached_property
+    def has_facet_terms(self) -> bool:
+        """Ranks may differ in that, as when each builds its terms from the tags that it holds."""
+        kinds = {integral.integral_type() for form in self.forms for integral in form.integrals()}
+        return bool(self.leading.mesh.comm.allreduce(kinds != {"cell"}))
 
     @cached_property
-    def costs(self) -> Costs:
-        """The rates were fitted to MUMPS's LDLᵀ and the cycles on the benchmark's forms."""
-        from basix_tn_elements.solvers.costs import estimate_fill
-
-        mesh, element = self.leading.mesh, self.leading.ufl_element()
-        topology, comm = mesh.topology, mesh.comm
+    def budget(self) -> float:
+        """The steps that cost as much as a factorisation, or inf if that would not fit in memory."""
+        topology, comm = self.leading.mesh.topology, self.leading.mesh.comm
         topology.create_connectivity(1, 0)
         edges = topology.connectivity(1, 0).array.reshape(-1, 2)[: topology.index_map(1).size_local]
         edges = comm.gather(global_numbers(topology.index_map(0))[edges])
-        counts = [len(dofs[0]) for dofs in element.entity_dofs]
-        fill = comm.bcast(edges and estimate_fill(np.concatenate(edges), counts))
+        with together(comm):
+            fill = edges and estimate_fill(np.concatenate(edges), self._counts)
+        return self._in_steps(comm.bcast(fill))
+
+    @property
+    def _counts(self) -> list[int]:
+        return [len(dofs[0]) for dofs in self.leading.ufl_element().entity_dofs]
+
+    def _in_steps(self, fill: Fill) -> float:
+        """The rates are seconds on one core, fitted to the benchmark; only their ratios matter."""
+        mesh, element = self.leading.mesh, self.leading.ufl_element()
         is_complex = np.dtype(load("petsc4py.PETSc").ScalarType).kind == "c"
-        entries = topology.index_map(topology.dim).size_global * element.dim**2
-        if fill.entries * (30 if is_complex else 15) > comm.allreduce(available_memory()):
-            seconds = inf
-        else:
-            seconds = fill.work * (5e-10 if is_complex else 1.4e-10) + 1e-7 * entries
-        step = entries * (2.2e-8 if is_complex else 1e-8) * (1.7 if counts[2] == 0 else 1)
-        # A mixed problem takes three times the steps.
-        return Costs(seconds, step * (3 if len(self.fields) > 1 else 1))
+        nbytes = fill.entries * (30 if is_complex else 15)
+        if nbytes > 2**27 and nbytes > mesh.comm.allreduce(available_memory()):
+            return inf
+        entries = mesh.topology.index_map(mesh.topology.dim).size_global * element.dim**2
+        factors = fill.work * (5e-10 if is_complex else 2e-10) + 1e-7 * entries
+        step = (
+            entries
+            * (1.3e-8 if is_complex else 0.8e-8)
+            * (2 if element.embedded_subdegree == 0 else 1)
+        )
+        return (factors - _LOADING) / step
 
     def direct(self, reason: str | None = None) -> str:
         """Describe a factorisation."""
