@@ -12,7 +12,9 @@ if TYPE_CHECKING:
     from basix_tn_elements import core
     from basix_tn_elements.assembly.assembler import Assembler, assemble
     from basix_tn_elements.assembly.divergence import divergence_matrix
-    from basix_tn_elements.assembly.functionals import boundary_flux, l2_error, load_vector
+    from basix_tn_elements.assembly.functionals import boundary_flux, l2_error
+    from basix_tn_elements.assembly.gradient import discrete_gradient
+    from basix_tn_elements.assembly.loads import load_vector
     from basix_tn_elements.assembly.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.elements.comparison import Comparison, change_of_basis, compare
     from basix_tn_elements.elements.creation import create_element, element
@@ -25,9 +27,11 @@ if TYPE_CHECKING:
     from basix_tn_elements.problems.darcy.multipoint import solve_multipoint_darcy
     from basix_tn_elements.problems.maxwell.leapfrog import Leapfrog
     from basix_tn_elements.problems.maxwell.magnetostatics import solve_magnetostatics
+    from basix_tn_elements.problems.maxwell.modes import solve_modes
     from basix_tn_elements.problems.maxwell.time_harmonic import solve_maxwell
     from basix_tn_elements.problems.studies.convergence import Study, convergence_study
     from basix_tn_elements.spaces.periodic import periodic_constraint
+    from basix_tn_elements.spaces.sources import Dipole, Sheet, Wire
     from basix_tn_elements.spaces.space import Space
     from basix_tn_elements.spaces.vtu import write_vtu
 
@@ -36,11 +40,14 @@ __version__ = "0.1.0"
 __all__ = [
     "Assembler",
     "Comparison",
+    "Dipole",
     "ElementDefinition",
     "Leapfrog",
     "Mesh",
+    "Sheet",
     "Space",
     "Study",
+    "Wire",
     "assemble",
     "boundary_flux",
     "change_of_basis",
@@ -49,6 +56,7 @@ __all__ = [
     "core",
     "create_element",
     "define",
+    "discrete_gradient",
     "divergence_matrix",
     "element",
     "l2_error",
@@ -62,6 +70,7 @@ __all__ = [
     "solve_magnetostatics",
     "solve_maxwell",
     "solve_mixed_poisson",
+    "solve_modes",
     "solve_multipoint_darcy",
     "unregister",
     "write_vtu",
@@ -80,7 +89,11 @@ _LATE = {
     "matrix_free.action": ("operator",),
     "assembly.assembler": ("Assembler", "assemble"),
     "assembly.divergence": ("divergence_matrix",),
-    "assembly.functionals": ("boundary_flux", "l2_error", "load_vector"),
+    "assembly.functionals": ("boundary_flux", "l2_error"),
+    "assembly.gradient": ("discrete_gradient",),
+    "assembly.loads": ("load_vector",),
+    "spaces.sources": ("Dipole", "Sheet", "Wire"),
+    "problems.maxwell.modes": ("solve_modes",),
     "assembly.point_blocks": ("lumped_mass", "mass_preconditioner"),
     "multigrid.preconditioner": ("preconditioner",),
     "problems.maxwell.magnetostatics": ("solve_magnetostatics",),

@@ -65,7 +65,8 @@ def _elements_and_forms() -> list[str]:
     swapped, kept = ([name for name, ours in seen if ours == side] for side in (True, False))
     total, accelerated = sum(tally.values()), tally.pop(None, 0)
     lines = [
-        f"swapped for the t-n basis: {', '.join(swapped) or 'none'}; kept: {', '.join(kept) or 'none'}",
+        f"swapped for the t-n basis: {', '.join(swapped) or 'none'}; "
+        f"kept: {', '.join(kept) or 'none'}",
         f"{accelerated} of {total} forms accelerated",
         *(f"{count} left to FFCx, as {reason}" for reason, count in tally.items()),
     ]

@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from basix_tn_elements.fenicsx.explanation import explain
     from basix_tn_elements.fenicsx.forms.hook import accelerate, form
     from basix_tn_elements.fenicsx.matrices.assembly import assemble_matrix
+    from basix_tn_elements.fenicsx.matrices.loads import load_vector
     from basix_tn_elements.fenicsx.matrices.matrix_free import operator, preconditioner
     from basix_tn_elements.fenicsx.matrices.periodic import periodic_constraint
     from basix_tn_elements.fenicsx.matrices.point_blocks import lumped_mass, mass_preconditioner
+    from basix_tn_elements.fenicsx.solvers.eigenmodes import eigenmodes
     from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
     from basix_tn_elements.fenicsx.solvers.set_multigrid import set_multigrid
     from basix_tn_elements.fenicsx.spaces.adapter import space
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 _MODULES = {
     "LinearProblem": "solvers.linear_problem",
     "accelerate": "forms.hook",
+    "eigenmodes": "solvers.eigenmodes",
+    "load_vector": "matrices.loads",
     "explain": "explanation",
     "form": "forms.hook",
     "periodic_constraint": "matrices.periodic",
@@ -37,8 +41,10 @@ __all__ = [
     "LinearProblem",
     "accelerate",
     "assemble_matrix",
+    "eigenmodes",
     "explain",
     "form",
+    "load_vector",
     "lumped_mass",
     "mass_preconditioner",
     "operator",

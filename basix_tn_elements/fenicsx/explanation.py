@@ -120,4 +120,5 @@ def _solver(a: Any) -> str:
     except UnsupportedError as error:
         return plan.direct(str(error))
     method = "CG or GMRES" if cycle is None else "CG" if cycle.is_definite else "GMRES"
-    return f"{method} with {(cycle or MatrixCycle).description}; {plan.direct('the way out if that is slow')}"
+    way_out = plan.direct("the way out if that is slow")
+    return f"{method} with {(cycle or MatrixCycle).description}; {way_out}"

@@ -173,6 +173,14 @@ class CellForm:
                     matrices = flat.T @ weighted.reshape(len(maps), *flat.shape)
                     yield samples.cells[chosen], matrices[:, rows, columns]
 
+    def diagonal(self) -> Array:
+        """Return that of this rank's part."""
+        table, total = self.dofs.table, np.zeros(self.dofs.size)
+        for cells, entries in self.cell_entries(*[np.arange(table.shape[1])] * 2):
+            np.add.at(total, table[cells], entries)
+        total[-BATCH:] = 0
+        return total
+
     def matrix(self, dofs: Dofs | None = None) -> sparse.csr_array:
         """Assemble this rank's part, on the form's own DoFs or on those of its potentials."""
         change = None if dofs is None else local_map(dofs.element, self.dofs.element)

@@ -34,7 +34,7 @@ class Scatter(NamedTuple):
 
 
 def scatter_of(table: Array, size: int, work: int) -> Scatter:
-    """Plan for a table from `in_batches` and a vector's size, given the values that a cell moves."""
+    """Plan for a table from `in_batches` and a vector's size, given the values a cell moves."""
     count = 2 ** int(np.log2(np.clip(len(table) * BATCH * work / _CHUNK, 1, _MOST_CHUNKS)))
     cuts, flat = (
         np.arange(count + 1) * len(table) // count,

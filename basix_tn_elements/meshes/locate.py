@@ -1,4 +1,4 @@
-"""The cell that holds a point."""
+"""The cell that holds a point, and the cells that a segment crosses."""
 
 from functools import cached_property
 from typing import Any
@@ -55,7 +55,7 @@ class CellLocator:
     def find(self, points: Array, eps: float) -> Array:
         """Return the cell that each point is deepest in, or −1."""
         found = np.full(len(points), -1)
-        for part in chunks(len(points) if len(self.cells) else 0, 1, 2**12):
+        for part in chunks(len(points), 1, 2**12):
             which, cells = self._candidates(points[part], eps)
             depth, inside = self._depth(points[part][which], cells, eps)
             ranked = np.flatnonzero(inside)[np.argsort(-depth[inside], kind="stable")]
@@ -63,17 +63,52 @@ class CellLocator:
             found[part.start + located] = cells[ranked[best]]
         return found
 
-    def _candidates(self, points: Array, eps: float) -> tuple[Array, Array]:
-        """Return the pairs of a point and a cell whose bounding box holds it."""
-        leaves, levels = self._tree
-        blur = 4 * eps * np.abs(points)
-        below, above = points - blur, points + blur
-        which: Array = np.arange(len(points))
+    def crossings(self, starts: Array, ends: Array, eps: float) -> tuple[Array, ...]:
+        """Find the cells that segments touch, up to round-off. A segment may be one point.
+
+        Returns:
+            The segment and the cell of each pair; the parts of the way at which it enters and
+            leaves; and those at which it meets the plane of each facet, or NaN.
+        """
+        found = []
+        for part in [*chunks(len(starts), 1, 2**10)] or [slice(0, 0)]:
+            which, cells = self._candidates(starts[part], eps, ends[part])
+            a, b = starts[part][which], ends[part][which]
+            gradients, first = self.gradients[cells], self.barycentric(a, cells)
+            slopes = np.einsum("pix,px->pi", gradients, b - a)
+            room = np.einsum("pix,px->pi", np.abs(gradients), 4 * eps * (np.abs(a) + np.abs(b)))
+            room += first + _SLACK
+            with np.errstate(all="ignore"):
+                limits, meets = -room / slopes, -first / slopes
+            enter = np.where(slopes > 0, limits, 0).max(axis=1, initial=0)
+            leave = np.where(slopes < 0, limits, 1).min(axis=1, initial=1)
+            kept = (enter <= leave) & ((slopes != 0) | (room >= 0)).all(axis=1)
+            found.append([x[kept] for x in (part.start + which, cells, enter, leave, meets)])
+        return tuple(np.concatenate(arrays) for arrays in zip(*found, strict=True))
+
+    def _candidates(
+        self, points: Array, eps: float, ends: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return the pairs of a point, or a segment from it, and a cell whose box that meets."""
+        which: Array = np.arange(len(points) if len(self.cells) else 0)
         boxes = np.zeros_like(which)
+        if len(which) == 0:
+            return which, boxes
+        leaves, levels = self._tree
+        blur = 4 * eps * (np.abs(points) + (0 if ends is None else np.abs(ends)))
+        below, above = points - blur, points + blur
         for depth, (low, high) in enumerate(levels):
             if depth:
                 which, boxes = np.repeat(which, 2), (2 * boxes[:, None] + [0, 1]).ravel()
-            hit = ((above[which] >= low[boxes]) & (below[which] <= high[boxes])).all(axis=1)
+            before, after = low[boxes] - above[which], high[boxes] - below[which]
+            if ends is None:
+                hit = ((before <= 0) & (after >= 0)).all(axis=1)
+            else:
+                with np.errstate(all="ignore"):  # 0 / 0 lies on a side, and sets no limit
+                    times = np.array([before, after]) / (ends - points)[which]
+                enter = np.fmax.reduce(times.min(axis=0), axis=1, initial=0)
+                leave = np.fmin.reduce(times.max(axis=0), axis=1, initial=1)
+                hit = (enter <= leave) & (before[:, 0] <= after[:, 0])
             which, boxes = which[hit], boxes[hit]
         return which, leaves[boxes]
 

@@ -102,7 +102,8 @@ def spectral_radius(
     apply: Solver, start: Array, weights: Array, total: Callable[[Any], Any], steps: int
 ) -> float:
     """Estimate that of a map of residuals by Arnoldi's method, in a weighed inner product."""
-    basis, hessenberg = [], np.zeros((steps + 1, steps), dtype=start.dtype)
+    basis: list[Array] = []
+    hessenberg = np.zeros((steps + 1, steps), dtype=start.dtype)
     # The first product weeds out what the map hardly sees.
     vector = apply(start)
     for step in range(steps + 1):

@@ -75,10 +75,10 @@ class Hierarchy:
     def _choose_direct_degree(self) -> int:
         """Return the degree to factorise: 0 for the lowest order, and −1 for none."""
         positive, dim = self.magnitudes, self.magnitudes.cells.mesh.dim
-        if positive.family == "Lagrange":
-            return -1
-        size = Dofs(positive.cells, piola_element(positive.family, dim, 0)).count()
         limit = self._backend.cheap_size(dim)
+        if positive.family == "Lagrange":
+            return 1 if len(positive.cells.free[0]) <= 6 * limit else -1
+        size = Dofs(positive.cells, piola_element(positive.family, dim, 0)).count()
         if not self._definite:
             if self._radians > _SHORT or self._resolving:
                 return self._resolving

@@ -41,6 +41,17 @@ def periodic_constraint(
         raise ValueError(
             f"this {V.family} space is discontinuous, and has no trace to make periodic"
         )
+    ties, held = _ties(V, shifts), as_dofs(V, fixed, "fixed")
+    return ties.constraint(phases, held, 0, V.ndofs, V.ndofs)[0]
+
+
+def unpaired_facets(V: Space, shifts: Any) -> Facets:
+    """Return the boundary facets that no shift carries onto another."""
+    facets = Facets(*np.nonzero(V.mesh.topology.exterior))
+    return facets.take(np.delete(np.arange(len(facets.cells)), _ties(V, shifts).matching.sources))
+
+
+def _ties(V: Space, shifts: Any) -> Ties:
     vectors, known = as_shifts(shifts, V.mesh.dim), _known.setdefault(V, {})
     if vectors.tobytes() not in known:
         facets = Facets(*np.nonzero(V.mesh.topology.exterior))
@@ -49,9 +60,7 @@ def periodic_constraint(
         known[vectors.tobytes()] = find_ties(
             match(boundary, vectors, PRECISION), [partial(_trace, V, facets)]
         )
-    return known[vectors.tobytes()].constraint(
-        phases, as_dofs(V, fixed, "fixed"), 0, V.ndofs, V.ndofs
-    )[0]
+    return known[vectors.tobytes()]
 
 
 def _trace(V: Space, boundary: Facets, chosen: Array, orders: Array) -> Trace:

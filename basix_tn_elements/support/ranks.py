@@ -23,7 +23,7 @@ class Ranks(Protocol):
         """Guard local work, so that one rank's error reaches all. It must not communicate."""
 
     def sum(self, value: Any) -> Any:
-        """Add up a number or a small array over the ranks."""
+        """Add up a number or a small array over the ranks, or join their lists."""
 
     def max(self, value: float) -> float:
         """Return the largest of the ranks' numbers."""

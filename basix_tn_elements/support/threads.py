@@ -53,7 +53,7 @@ def run(work: Callable[[Task], Any], tasks: Sequence[Task], threads: int) -> Non
         helper.result()
 
 
-def shares(cuts: Sequence[int], most: int) -> list[tuple[int, int]]:
+def shares(cuts: Any, most: int) -> list[tuple[int, int]]:
     """Join the spans between some cuts into at most so many."""
     count = min(most, len(cuts) - 1)
     return list(pairwise(int(cuts[i * (len(cuts) - 1) // count]) for i in range(count + 1)))
@@ -62,7 +62,7 @@ def shares(cuts: Sequence[int], most: int) -> list[tuple[int, int]]:
 def beside(
     here: Callable[[], Task], there: Callable[[], Other], threads: int
 ) -> tuple[Task, Other]:
-    """Return two results. The first is always this thread's work, as a caller's function must be."""
+    """Return two results. The first is this thread's work, as a caller's function must be."""
     helper = None
     with suppress(RuntimeError):
         helper = _pool().submit(there) if threads > 1 else None

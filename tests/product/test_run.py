@@ -20,7 +20,7 @@ THREADS = """import os, sys
 print({"numpy", "basix", "mpi4py"} & set(sys.modules))
 os.environ["OPENBLAS_NUM_THREADS"] = "2"
 import basix.ufl, threadpoolctl
-print([p["num_threads"] for p in threadpoolctl.threadpool_info()])
+print(sorted(p["num_threads"] for p in threadpoolctl.threadpool_info()))
 """
 ASKS = """import importlib.util
 print(bool(importlib.util.find_spec("basix.ufl")))

@@ -86,7 +86,7 @@ def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
     assert abs(counts[0] - counts[1]) <= 3 and counts[0] <= (45 if name == "N1curl" else 25)
 
 
-@pytest.mark.parametrize("mass", [1.0, -30.0, -30.0 + 2j])
+@pytest.mark.parametrize("mass", [1.0, -30.0 * dx.PHASE])
 @pytest.mark.parametrize("ranks", [1, dx.WORLD.size])
 def test_the_coarsest_solve_inverts_the_sums_of_the_parts(mass, ranks):
     V = space(dx.rough(3, 3, ranks=ranks), "N1curl", 1)

@@ -64,12 +64,15 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), ("N1curl", 2))
 u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-a, L = (ufl.inner(ufl.curl(u), ufl.curl(v)) + 9 * ufl.inner(u, v)) * ufl.dx, ufl.inner(x, v) * ufl.dx
+a = (ufl.inner(ufl.curl(u), ufl.curl(v)) + 9 * ufl.inner(u, v)) * ufl.dx
+L = ufl.inner(x, v) * ufl.dx
 lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-for i, options in enumerate([lu, {"pc_type": "lu"}, {"ksp_type": "cg"}, {"pc_type": "jacobi", "ksp_max_it": 3}]):
+others = {"ksp_type": "cg"}, {"pc_type": "jacobi", "ksp_max_it": 3}
+for i, options in enumerate([lu, {"pc_type": "lu"}, *others]):
     problem = LinearProblem(a, L, petsc_options=options, petsc_options_prefix=f"p{i}_")
     size, ksp = abs(problem.solve().x.array).sum(), problem.solver
-    print(f"{size:.4e}", ksp.getType(), ksp.getPC().getType(), ksp.getIterationNumber(), ksp.is_converged)
+    types = ksp.getType(), ksp.getPC().getType()
+    print(f"{size:.4e}", *types, ksp.getIterationNumber(), ksp.is_converged)
     if options is lu:
         print(ksp.getPC().getFactorMatrix().getMumpsInfog(1), ksp.getPC().getFactorSolverType())
 print(f"{abs(LinearProblem(a, L, petsc_options_prefix='none_').solve().x.array).sum():.2e}")

@@ -113,7 +113,7 @@ def _rules(form: Any) -> list[Any]:
 def _compiling(folder: Path) -> Iterator[None]:
     """Hold a form's folder. A source with no module then comes from a compiler that was killed.
 
-    FFCx would wait for that one until its timeout, and keeps the root logger's handlers if it fails.
+    FFCx would wait for it until its timeout, and keeps the root logger's handlers if it fails.
     """
     handlers, done = logging.root.handlers.copy(), folder / "done"
     with ExitStack() as stack:

@@ -188,7 +188,8 @@ class Automatic:
             except (UnsupportedError, np.linalg.LinAlgError) as error:
                 self.types, self.account = ("", "lu"), self.plan.direct(str(error))
                 warn(
-                    f"your ksp_type is preconditioned by {self.account}; name a pc_type to avoid that"
+                    f"your ksp_type is preconditioned by {self.account}; "
+                    "name a pc_type to avoid that"
                 )
         return matrix, matrix.factors.solve
 

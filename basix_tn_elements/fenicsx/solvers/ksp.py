@@ -97,12 +97,13 @@ class ProblemKSP(PETSc.KSP):
 
     Attributes:
         replaces_lu: Whether a factorisation that the caller names counts as no choice.
-        before: Called with the right-hand side of the next solve, which it may change.
+        load: What to add to the right-hand side of the next solve.
         failure: Why the latest solve by the caller's own solver failed, if it did.
         account: What the latest solve used, and why.
     """
 
-    replaces_lu, before, account = False, None, "nothing has been solved yet"
+    replaces_lu, account = False, "nothing has been solved yet"
+    load: Array | None = None
     failure: Exception | None = None
 
     def prepare(self, comm: Any) -> "ProblemKSP":
@@ -130,8 +131,9 @@ class ProblemKSP(PETSc.KSP):
         return self._context.automatic.types[0] if self._is_ours() else super().getType()
 
     def solve(self, b: Any, x: Any) -> None:
-        if self.before:
-            self.before(b)
+        if self.load is not None:
+            write(b, read(b) + self.load)
+            self.load = None
         self._run(super().solve, b, x, False)
 
     def solveTranspose(self, b: Any, x: Any) -> None:
@@ -229,9 +231,11 @@ class ProblemKSP(PETSc.KSP):
                     "the system is singular, or memory ran out" if is_direct else "raise ksp_max_it"
                 )
                 raise np.linalg.LinAlgError(
-                    f"{self.getType()} with {pc.getType()} did not converge (PETSc's reason {reason}): "
+                    f"{self.getType()} with {pc.getType()} did not converge "
+                    f"(PETSc's reason {reason}): "
                     f"the residual is {left / (b.norm() or 1):.1e} of the right-hand side after "
-                    f"{self.getIterationNumber()} steps; {mend}, or leave the choice of solver to us"
+                    f"{self.getIterationNumber()} steps; {mend}, "
+                    "or leave the choice of solver to us"
                 )
             if is_direct and not self._context.transposed and not A.getNullSpace().handle:
                 judge = owner.judge(A, **automatic.layout)

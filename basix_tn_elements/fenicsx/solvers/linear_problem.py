@@ -9,10 +9,12 @@ from typing import Any, cast
 from weakref import proxy
 
 import numpy as np
+import ufl
 
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.hook import accelerated
 from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.spaces.sources import summands
 from basix_tn_elements.support.arrays import Array
 
 _FACTORS = ("pc_factor", "mat_mumps", "mat_superlu")
@@ -30,6 +32,9 @@ class LinearProblem:
     any size. ``petsc_options_prefix`` is optional. `explain` says what a form would get, and what a
     problem has got.
 
+    ``sources`` are added to L at each solve, as by `load_vector`; with them, L may be None. In a
+    mixed problem they drive the one field in H(curl) or H(div).
+
     Raises:
         numpy.linalg.LinAlgError: From `solve`, if the solver fails or leaves no digit.
     """
@@ -44,11 +49,25 @@ class LinearProblem:
         return object.__new__(_with_base(ours, base))
 
     def __init__(
-        self, a: Any, L: Any, *args: Any, petsc_options_prefix: str | None = None, **kwargs: Any
+        self,
+        a: Any,
+        L: Any,
+        *args: Any,
+        petsc_options_prefix: str | None = None,
+        sources: Any = (),
+        **kwargs: Any,
     ) -> None:
         from basix_tn_elements.fenicsx.solvers.automatic import Automatic
         from basix_tn_elements.fenicsx.solvers.krylov import RESTART
 
+        self.sources = sources
+        if L is None and isinstance(a, ufl.Form):
+            test = a.arguments()[0]
+            zero = np.zeros(test.ufl_shape, dtype=load("petsc4py.PETSc").ScalarType)
+            L = (
+                ufl.inner(load("dolfinx.fem").Constant(test.ufl_function_space().mesh, zero), test)
+                * ufl.dx
+            )
         prefix = (
             f"tn_problem_{next(_numbers)}_"
             if petsc_options_prefix is None
@@ -96,6 +115,8 @@ class LinearProblem:
         )
         ksp.adopt(automatic, chooses and "ksp_type" not in named, chooses)
         ksp.replaces_lu, self.ufl_form = self.replaces_lu, a
+        if summands(sources):
+            _driven(base.u, sources)
 
     @property
     def solver(self) -> Any:
@@ -110,6 +131,7 @@ class LinearProblem:
     def solve(self) -> Any:
         """Assemble and solve with the coefficients as they are now, and return the solution."""
         base: Any = super()
+        self.solver.load = _load(base.u, base.bcs, self.sources) if summands(self.sources) else None
         u = base.solve()
         if self.solver.failure and not self.replaces_lu:
             raise self.solver.failure
@@ -136,6 +158,36 @@ class _Replacement(LinearProblem):
 def replace_in(petsc: Any) -> None:
     """Put our class in place of that in the module ``dolfinx.fem.petsc``."""
     petsc.LinearProblem = _with_base(_Replacement, petsc.LinearProblem)
+
+
+def _driven(u: Any, sources: Any) -> tuple[int, Any]:
+    """Return the block and the space that the sources act on."""
+    from basix_tn_elements.fenicsx.matrices.loads import checked
+    from basix_tn_elements.fenicsx.spaces.recognition import piola_family
+
+    found = []
+    for block, V in enumerate(f.function_space for f in (u if isinstance(u, Sequence) else [u])):
+        parts = map(V.sub, range(V.num_sub_spaces)) if V.ufl_element().is_mixed else [V]
+        found += [(block, part) for part in parts if piola_family(part.ufl_element())]
+    if len(found) != 1:
+        raise ValueError(
+            f"sources need one field in N1curl, N2curl, RT or BDM, and this problem has "
+            f"{len(found)}; with several, add fenicsx.load_vector to a right-hand side of your own"
+        )
+    checked(found[0][1], sources)
+    return found[0]
+
+
+def _load(u: Any, bcs: Any, sources: Any) -> Array:
+    """Return the sources' part of the solver's vector, which is zero on the fixed DoFs."""
+    from basix_tn_elements.fenicsx.matrices.loads import local_load
+
+    (block, V), fields = _driven(u, sources), u if isinstance(u, Sequence) else [u]
+    values, maps = local_load(V, sources), [f.function_space.dofmap for f in fields]
+    for dofs in (versions.constrained_dofs(fields[block].function_space, bc) for bc in bcs or ()):
+        values[[] if dofs is None else dofs] = 0
+    sizes = [dofmap.index_map.size_local * dofmap.index_map_bs for dofmap in maps]
+    return np.pad(values[: sizes[block]], (sum(sizes[:block]), sum(sizes[block + 1 :])))
 
 
 def _fields(u: Any) -> list[Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
 from basix_tn_elements.fenicsx.solvers.local_rows import LocalRows
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, write
+from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.matrix_free.transfers import Solver
 from basix_tn_elements.multigrid.cycle import Level, in_turn
@@ -65,7 +65,7 @@ class Ladder(Owner):
 
     @cached_property
     def components(self) -> list[Any]:
-        """The interpolants in N1curl 1 of P1 times each axis: half an edge's vector at either end."""
+        """Each axis times P1, interpolated in N1curl 1: half an edge's vector at either end."""
         scalars, mesh, lifts = self.space.potentials.space, self.space.space.mesh, []
         gradient = self.function(self.derivative.mult, self.derivative)
         positions = scalars.tabulate_dof_coordinates()[: self.space.potentials.sizes[0]]
@@ -141,7 +141,7 @@ class MatrixCycle(Tabular, Owner):
         ):
             hidden = (inner & ~seen) * np.random.default_rng(0).uniform(1, 2, len(seen))
             shifts = np.where(self.function(G.mult, G)(hidden) == 0, _SHIFT, _GAUGE_SHIFT) * sizes
-            regular = self._regular(A, free & (sizes > 0), shifts)
+            regular = self.regular(A, free & (sizes > 0), shifts)
             return PetscFactors(self, regular, self.judge(regular), "tn_coarse_lu_", {}).solve
         rows, floors = LocalRows(self, A), np.maximum(_HIDDEN * noise, 1e-11 * np.abs(masses))
         field = rows.patches(*ladder.patches[0], np.where(free, _PIVOT * sizes, np.inf))
@@ -191,19 +191,8 @@ class MatrixCycle(Tabular, Owner):
         up, down = self.function(P.mult, P), self.function(P.multTranspose, P, transposed=True)
         return lambda residual: up(solver(down(residual)))
 
-    def _regular(self, A: Any, kept: Array, shifts: Array) -> Any:
-        """Return a copy with a larger diagonal, and the identity on what is not kept."""
-        diagonal, copy = self.diagonal(A), self.keep(A.copy())
-        self.scale(copy, kept, kept)
-        write(
-            vector := self.keep(A.createVecLeft()),
-            np.where(kept, diagonal + shifts * np.sign(diagonal), 1),
-        )
-        copy.setDiagonal(vector)
-        return copy
-
     def _amg(self, A: Any, kept: Array, shifts: Array) -> Solver:
-        PETSc, regular = load("petsc4py.PETSc"), self._regular(A, kept, shifts)
+        PETSc, regular = load("petsc4py.PETSc"), self.regular(A, kept, shifts)
         pc = self.keep(PETSc.PC().create(self.comm))
         pc.setOptionsPrefix("tn_coarse_gamg_")
         pc.setOperators(regular)

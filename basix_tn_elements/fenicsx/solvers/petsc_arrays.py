@@ -35,6 +35,12 @@ class Owner:
         self.comm, self.ranks = comm, DolfinxRanks(comm, None)
         self._made: list[Any] = []
 
+    def __enter__(self) -> "Owner":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.destroy()
+
     def keep(self, made: Object) -> Object:
         """Hold anything that has ``destroy``."""
         self._made.append(made)
@@ -74,6 +80,18 @@ class Owner:
         matrix.diagonalScale(*vectors)
         for vector in vectors:
             vector.destroy()
+
+    def set_diagonal(self, matrix: Any, values: Array) -> None:
+        """Change it in place."""
+        write(vector := self.keep(matrix.createVecLeft()), values)
+        matrix.setDiagonal(vector)
+
+    def regular(self, matrix: Any, kept: Array, shifts: Array) -> Any:
+        """Return a copy with a larger diagonal, and the identity on what is not kept."""
+        diagonal, copy = self.diagonal(matrix), self.keep(matrix.copy())
+        self.scale(copy, kept, kept)
+        self.set_diagonal(copy, np.where(kept, diagonal + shifts * np.sign(diagonal), 1))
+        return copy
 
     def with_entries(self, matrix: Any) -> Any:
         """Return a matrix in AIJ format, as a copy if it has another."""

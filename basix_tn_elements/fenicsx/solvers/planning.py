@@ -98,7 +98,7 @@ class Plan:
 
     @cached_property
     def budget(self) -> float:
-        """The steps that cost as much as a factorisation, or inf if that would not fit in memory."""
+        """The steps that cost as much as a factorisation, or inf if it would not fit in memory."""
         topology, comm = self.leading.mesh.topology, self.leading.mesh.comm
         topology.create_connectivity(1, 0)
         edges = topology.connectivity(1, 0).array.reshape(-1, 2)[: topology.index_map(1).size_local]

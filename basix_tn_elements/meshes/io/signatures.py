@@ -26,7 +26,8 @@ _REFUSED = {
     rb"version https://git-lfs": "a pointer of Git LFS, and not the mesh; run: git lfs pull",
     rb"\s*(?i:<!doctype html|<html)": "a web page, and not the mesh; download the raw file",
     rb"PK\x03\x04": "a zip archive; unpack it first",
-    rb"\s*<.*?\bVTKFile[^>]*type\s*=\s*.(P?(Poly|Image|Rectilinear|Structured)|vtk|Coll)": "a VTK file that is no unstructured grid; in ParaView, apply "
+    rb"\s*<.*?\bVTKFile[^>]*type\s*=\s*.(P?(Poly|Image|Rectilinear|Structured)|vtk|Coll)": "a "
+    "VTK file that is no unstructured grid; in ParaView, apply "
     "Merge Blocks or Tetrahedralize, and save it as .vtu",
     rb"\s*ISO-10303": "a geometry; mesh it first, as with: gmsh FILE -3 -o mesh.msh",
     rb"\s*/\*.*?\bFoamFile\b": "in OpenFOAM's format, which is not read; convert it with foamToVTK",

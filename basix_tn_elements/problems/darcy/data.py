@@ -1,19 +1,21 @@
-"""The data of ``u + K ∇p = 0``, ``div u = f``, as both Darcy solvers need it."""
+"""The data of ``u + K (∇p − g) = 0``, ``div u = f``, as both Darcy solvers need it."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from basix_tn_elements.assembly.functionals import facet_flux, load_vector
+from basix_tn_elements.assembly.functionals import facet_flux
+from basix_tn_elements.assembly.integrands import varies
+from basix_tn_elements.assembly.loads import load_vector, term_load
 from basix_tn_elements.assembly.reference import expansion
 from basix_tn_elements.assembly.terms import mass_term
 from basix_tn_elements.core.lagrange import LagrangeBasis
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.meshes.summary import facet_measures
 from basix_tn_elements.problems import materials
+from basix_tn_elements.problems.darcy.hydrostatics import hydrostatic
 from basix_tn_elements.solvers.judgement import singular
 from basix_tn_elements.spaces.boundary import (
     NO_FACET,
@@ -31,6 +33,8 @@ MEND = "give the pressure on part of the boundary of each piece of the mesh, or 
 CONTRAST = "the permeabilities differ too much, so raise the lowest, or leave those cells out"
 # Of all that flows in and out, the part that round-off may leave unbalanced, and quadrature.
 _ROUND_OFF, _QUADRATURE = 1e-9, 1e-4
+# The part of the hydrostatic pressure that is round-off, after sums along many cells.
+_NOISE = 1e-13
 
 
 class DarcyData:
@@ -42,8 +46,9 @@ class DarcyData:
         resistance: The term with the inverse of the permeability.
         load: ``∫ f q``.
         open: The boundary facets that have a pressure.
-        base: A pressure that is taken off, so that round-off in it does not drive a flow.
-        push: ``−∫ g v · n`` over those, for the pressure g less `base`.
+        base: A constant and the hydrostatic pressure, in Q. It is taken off, so that round-off in
+            it does not drive a flow.
+        push: The load on V, of the body force and of the given pressure, less that of `base`.
         fixed: The DoFs on the boundary that has a flux.
         values: What they are fixed to.
         areas: Of all facets.
@@ -61,6 +66,7 @@ class DarcyData:
         flux: Any,
         flux_where: Any,
         mean_pressure: Any,
+        body_force: Any,
     ) -> None:
         self.V = V = Space(mesh, "BDM", degree)
         self.Q = Space(mesh, "DG", degree - 1)
@@ -75,10 +81,12 @@ class DarcyData:
             raise ValueError(f"flux_where {NO_FACET}")
         refuse_inner(mesh, closed, "flux_where")
         self.open = boundary.take(~np.isin(mesh.cell2face[boundary], mesh.cell2face[closed]))
-        self.base = self._base(pressure)
-        self.push = -facet_flux(V, pressure, self.open, "pressure", offset=self.base)
+        self.areas, (level, datum) = facet_measures(mesh), self._datum(pressure)
+        self.base = np.full(self.Q.ndofs, level)
+        self.push = -facet_flux(V, pressure, self.open, "pressure", offset=level)
+        if (force := term_load(V, body_force, mass_term(V, 1.0), "body_force")).any():
+            self._add_force(force, datum)
 
-        self.areas = facet_measures(mesh)
         self.facet_mass = np.eye(1)
         if mesh.dim > 1:
             factor = expansion(LagrangeBasis(mesh.dim - 1, V.degree), False).left
@@ -103,16 +111,16 @@ class DarcyData:
                 warn("pressure is not used: flux_where selects the whole boundary")
             outflows = np.zeros(len(mesh.faces), dtype=moments.dtype)
             outflows[self.fixed[::count] // count] = moments.reshape(-1, count).sum(axis=1)
-            exact = not any(map(_has_function, (source, flux)))
+            exact = not any(map(varies, (source, flux)))
             self._balance(outflows[mesh.cell2face], _ROUND_OFF if exact else _QUADRATURE)
 
     def with_mean(self, p: Array) -> Array:
         """Put `base` back, and shift the pressure on each sealed piece to the caller's mean."""
         if (self.sealed < 0).all():
             return p + self.base
-        weights, nodal = self._integrals(), p.reshape(len(self.sealed), -1)
+        weights, nodal = self._integrals(), (p + self.base).reshape(len(self.sealed), -1)
         means = self._by_piece((weights * nodal).sum(axis=1)) / self._by_piece(weights.sum(axis=1))
-        return (nodal + np.where(self.sealed < 0, self.base, self._mean - means)[:, None]).ravel()
+        return (nodal + np.where(self.sealed < 0, 0, self._mean - means)[:, None]).ravel()
 
     def pins(self, strengths: Array) -> Array:
         """Return the cell of greatest strength in each sealed piece."""
@@ -120,10 +128,26 @@ class DarcyData:
         pieces, first = np.unique(self.sealed[order], return_index=True)
         return order[first[pieces >= 0]]
 
-    def _base(self, pressure: Any) -> Array | float:
-        """Take it where the rock is most permeable, since small differences matter most there."""
+    def _add_force(self, force: Array, datum: int) -> None:
+        """Take the hydrostatic pressure off, and drop what round-off leaves of its load."""
+        V, count = self.V, self.V.basis.size - self.Q.basis.size
+        p, rest = hydrostatic(V, self.Q, force, neighbours(V.mesh), self.areas)
+        push, level = self.push + rest, 0.0
+        if datum >= 0:
+            level = -push[datum * count + np.arange(count)].sum() / self.areas[datum]
+            push = push + facet_flux(V, level, self.open, "pressure")
+        sizes = np.empty(V.ndofs)
+        sizes[V.cell2dof] = self.areas[V.mesh.cell2face].max(axis=1, keepdims=True)
+        noise = _NOISE * (np.abs(self.base[0]) + np.abs(p).max()) * sizes
+        self.base, self.push = self.base + level + p, np.where(np.abs(push) > noise, push, 0)
+
+    def _datum(self, pressure: Any) -> tuple[Any, int]:
+        """Return the pressure where the rock is most permeable, and the facet that has it.
+
+        Small differences matter most there.
+        """
         mesh, parts = self.V.mesh, list(split_data(self.V.mesh, self.open, pressure, "pressure"))
-        best, base = np.inf, 0.0
+        best, datum = np.inf, (0.0, -1)
         for facets, given in parts if len(self.open.cells) else ():
             x = mesh.nodes[facets.vertices(mesh)]
             centres = mesh.nodes[mesh.cells[facets.cells]].mean(axis=1)
@@ -131,8 +155,9 @@ class DarcyData:
             if sizes.min() < best:
                 # Written so that a coordinate which the vertices share stays exact.
                 points = (x[:, 0] + (x - x[:, :1]).mean(axis=1)).T
-                best, base = sizes.min(), call(given, points, (), "pressure")[np.argmin(sizes)]
-        return base
+                best, i = sizes.min(), np.argmin(sizes)
+                datum = call(given, points, (), "pressure")[i], mesh.cell2face[facets][i]
+        return datum
 
     def _sealed_pieces(self) -> Array:
         pieces = connected_components(neighbours(self.V.mesh), directed=False)[1]
@@ -167,7 +192,3 @@ def neighbours(mesh: Mesh) -> sparse.csr_array:
     indptr = (mesh.dim + 1) * np.arange(len(mesh.cells) + 1)
     incidence = sparse.csr_array((np.ones(indptr[-1]), mesh.cell2face.flatten(), indptr))
     return incidence @ incidence.T
-
-
-def _has_function(data: Any) -> bool:
-    return any(map(callable, data.values() if isinstance(data, Mapping) else [data]))

@@ -110,6 +110,7 @@ class Hybrid:
         data, (V, Q) = self._data, (self._data.V, self._data.Q)
         nlocal, nq, count = V.cell2dof.shape[1], Q.basis.size, len(data.facet_mass)
         traces = np.arange(self._rows.shape[1] * count)
+        push = data.push / np.bincount(V.cell2dof.ravel())  # a facet's two cells take half each
         for cells, M in cell_masses(V.arrays, data.resistance):
             order, index = (
                 np.argsort(V.cell2dof[cells], axis=1),
@@ -127,7 +128,7 @@ class Hybrid:
             rhs = np.zeros(
                 (*system.shape[:2], len(traces) * (multipliers is None) + 1), dtype=dtype
             )
-            rhs[:, :nlocal, -1] = data.push[np.take_along_axis(V.cell2dof[cells], order, axis=1)]
+            rhs[:, :nlocal, -1] = push[np.take_along_axis(V.cell2dof[cells], order, axis=1)]
             rhs[:, nlocal:, -1] = data.load.reshape(-1, nq)[cells]
             if multipliers is None:
                 rhs[:, traces, traces] = signs

@@ -36,6 +36,7 @@ def solve_mixed_poisson(
     source: Any = 0.0,
     *,
     permeability: Any = 1.0,
+    body_force: Any = 0.0,
     pressure: Any = 0.0,
     flux: Any = 0.0,
     flux_where: Any = None,
@@ -44,14 +45,15 @@ def solve_mixed_poisson(
     rtol: float = 1e-10,
     progress: bool = False,
 ) -> MixedSolution:
-    """Solve ``u + K ∇p = 0`` and ``div u = f`` with BDM of this degree and DG of one less.
+    """Solve ``u + K (∇p − g) = 0`` and ``div u = f`` with BDM, and DG of one degree less.
 
     Args:
         mesh: The mesh.
         degree: The degree of the velocity.
         source: f: a function of position, a number, one value a cell, or a dict of those by cell
-            tag or name.
+            tag or name; a `Dipole` with a number for its moment; or a list of any of these.
         permeability: K, in any form that `assemble` takes.
+        body_force: g, such as density times gravity, in any form that `load_vector` takes.
         pressure: p on the boundary, wherever no flux is given: a function, a number, or a dict of
             those by facet tag or name.
         flux: The outward ``u · n`` on the facets of ``flux_where``, likewise.
@@ -67,7 +69,9 @@ def solve_mixed_poisson(
             iteration does not converge.
     """
     options = Options(solver, rtol, progress)
-    data = DarcyData(mesh, degree, source, permeability, pressure, flux, flux_where, mean_pressure)
+    data = DarcyData(
+        mesh, degree, source, permeability, pressure, flux, flux_where, mean_pressure, body_force
+    )
     system = Hybrid(data)
 
     def direct() -> tuple[Array, Array]:

@@ -30,6 +30,7 @@ def solve_multipoint_darcy(
     source: Any = 0.0,
     *,
     permeability: Any = 1.0,
+    body_force: Any = 0.0,
     pressure: Any = 0.0,
     flux: Any = 0.0,
     flux_where: Any = None,
@@ -40,7 +41,9 @@ def solve_multipoint_darcy(
     The velocity is eliminated vertex by vertex. What remains is symmetric positive definite if the
     permeability is, which may be a full tensor that jumps between cells. Each cell conserves mass.
     """
-    data = DarcyData(mesh, 1, source, permeability, pressure, flux, flux_where, mean_pressure)
+    data = DarcyData(
+        mesh, 1, source, permeability, pressure, flux, flux_where, mean_pressure, body_force
+    )
     V, Q = data.V, data.Q
     M, B = lumped_mass(V, data.resistance), divergence_matrix(V, Q)
     free = np.setdiff1d(np.arange(V.ndofs), data.fixed, assume_unique=True)

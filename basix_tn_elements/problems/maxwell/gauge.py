@@ -10,6 +10,7 @@ from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.sorted_elements import piola_element
 from basix_tn_elements.matrix_free.transfers import as_function, between, image, on_vectors
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
+from basix_tn_elements.multigrid.cycle import through
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.problems.maxwell.cohomology import harmonic_fields
 from basix_tn_elements.solvers.choice import Options
@@ -27,6 +28,8 @@ class Gauge:
 
     Attributes:
         mass: Applies M.
+        moments: Applies Zᵀ.
+        gradient: Applies ``G B Gᵀ``, with the gradient G and one cycle B for the Laplacian.
     """
 
     def __init__(self, dofs: Dofs, direct: bool, weight: Density | None = None) -> None:
@@ -65,8 +68,9 @@ class Gauge:
                 [cycle.solve(np.ascontiguousarray(r[:, :size])), r[:, size:] / energies]
             )
 
+        self.gradient = on_vectors(through(gradient, cycle.solve))
         self._diagonal = np.append(cycle.diagonal, energies)
-        self.mass, self._expand, self._restrict = (
+        self.mass, self._expand, self.moments = (
             on_vectors(f, form.is_complex) for f in (mass, expand, restrict)
         )
         self._steps = (
@@ -79,5 +83,4 @@ class Gauge:
         iteration = Iteration(
             Options("iterative", rtol), *self._steps, self._definite, self._diagonal
         )
-        moments = self._restrict(residual)
-        return self._expand(iteration.solve(moments, "use solver='direct'").x)
+        return self._expand(iteration.solve(self.moments(residual), "use solver='direct'").x)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from basix_tn_elements.assembly.functionals import l2_error, load_vector
+from basix_tn_elements.assembly.loads import term_load
 from basix_tn_elements.assembly.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.matrix_free.action import operator
 from basix_tn_elements.matrix_free.coefficients import Density
@@ -17,6 +17,7 @@ from basix_tn_elements.multigrid import tuning
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.problems import materials
+from basix_tn_elements.problems.maxwell.currents import steady_load
 from basix_tn_elements.problems.maxwell.gauge import Gauge
 from basix_tn_elements.problems.maxwell.system import ROUND
 from basix_tn_elements.problems.maxwell.walls import wall_values
@@ -24,10 +25,6 @@ from basix_tn_elements.solvers.choice import Options, choose
 from basix_tn_elements.solvers.krylov import Iteration
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
-from basix_tn_elements.support.notices import warn
-
-# The parts of the current, in L2, that may be projected away with a warning, and without one.
-_REFUSED, _NOTICED = 0.1, 0.02
 
 
 class MagnetostaticSolution(NamedTuple):
@@ -40,18 +37,19 @@ class MagnetostaticSolution(NamedTuple):
 def solve_magnetostatics(
     mesh: Mesh,
     degree: int,
-    current: Any,
+    current: Any = 0.0,
     *,
     mu: Any = 1.0,
+    remanence: Any = 0.0,
     boundary: Any = 0.0,
     where: Any = None,
     solver: str = "auto",
     rtol: float = 1e-10,
     progress: bool = False,
 ) -> MagnetostaticSolution:
-    """Solve ``curl (μ⁻¹ curl A) = J`` with ``n × A = n × boundary``; ``V.curl(A, x)`` is B.
+    """Solve ``curl μ⁻¹ (curl A − B_r) = J`` with ``n × A = n × boundary``.
 
-    Of all solutions, A is the one of least L2 norm: Coulomb's gauge.
+    ``V.curl(A, x)`` is B. Of all solutions, A is the one of least L2 norm: Coulomb's gauge.
 
     Args:
         mesh: Triangles or tetrahedra.
@@ -59,6 +57,8 @@ def solve_magnetostatics(
         current: J, in any form that `load_vector` takes. The part that is not free of divergence,
             which quadrature and faceted coils leave, is projected away.
         mu: The permeability: real and positive, in any form that `assemble` takes.
+        remanence: B_r of permanent magnets, in any form that `load_vector` takes. In 2D it is a
+            scalar, as B is.
         boundary: As for `solve_maxwell`.
         where: Likewise.
         solver: Likewise. "direct" runs CG on SuperLU's factors of the form plus a small mass.
@@ -66,7 +66,7 @@ def solve_magnetostatics(
         progress: Likewise.
 
     Raises:
-        ValueError: If a tenth of J or more would be projected away.
+        ValueError: If a tenth of J or more would be projected away, or a `Wire` is open.
     """
     options, V = Options(solver, rtol, progress), Space(mesh, "N2E", degree)
     if why_no_multigrid(V):
@@ -75,9 +75,10 @@ def solve_magnetostatics(
     given = np.zeros(V.ndofs, dtype=values.dtype)
     given[fixed] = values
     reluctance = materials.inverse(stiffness_term(V, mu, "mu"))
+    magnets = term_load(V, remanence, reluctance, "remanence")
 
     def run(direct: bool) -> Array:
-        return _solve(V, current, reluctance, fixed, given, options, direct)
+        return _solve(V, current, magnets, reluctance, fixed, given, options, direct)
 
     size = V.ndofs - len(fixed)
     A = choose(options, size, mesh.dim, lambda: run(True), lambda: run(False))
@@ -87,6 +88,7 @@ def solve_magnetostatics(
 def _solve(
     V: Space,
     current: Any,
+    magnets: Array,
     reluctance: Term,
     fixed: Array,
     given: Array,
@@ -98,14 +100,14 @@ def _solve(
     problem = pose(cells, "N2E", V.degree, mass_term(V, 0.0), reluctance)
     if not problem.is_definite:
         raise ValueError("mu must be real and positive, and a tensor symmetric positive definite")
-    gauge, rhs = Gauge(dofs, direct), join(link.residual(load_vector(V, current)))
-    stray = gauge.project(rhs, 1e-11)
-    rhs = rhs - gauge.mass(stray)
-    _check_current(abs(np.vdot(stray, gauge.mass(stray))) ** 0.5, l2_error(V, 0 * given, current))
+    gauge = Gauge(dofs, direct)
+    rhs = steady_load(V, current, gauge, lambda load: join(link.residual(load)))
+    if magnets.any():
+        rhs = rhs + join(link.residual(magnets))
     if given.any():
         rhs = rhs - join(link.residual(operator(V, 0.0, reluctance) @ given))
 
-    # The preconditioner is that of the form plus a mass that is too small to matter outside the kernel.
+    # The preconditioner is that of the form plus a mass too small to matter outside the kernel.
     least = np.linalg.eigvalsh(problem.densities[0].means).min()
     mass = Density(np.full((len(cells.cells), 1, 1), 0.1 * least / tuning.diameter(problem) ** 2))
     cycle = Hierarchy(replace(problem, mass=mass), dofs, SciPyBackend(), direct)
@@ -123,15 +125,3 @@ def _solve(
     moments = gauge.mass(A) + (join(link.residual(operator(V) @ given)) if given.any() else 0)
     A = A - gauge.project(moments, max(options.rtol, 1e-11))
     return given + link.field(split(A, len(A)))
-
-
-def _check_current(stray: float, size: float) -> None:
-    cause = (
-        f"{stray / (size or 1):.1%} of the current, in L2, is not free of divergence: it has "
-        "sources, leaves through a facet that is not in where, or runs from one conductor to "
-        "another or around a hole with no way back"
-    )
-    if stray > _REFUSED * size:
-        raise ValueError(f"{cause}; no potential gives such a current, so close its path")
-    if stray > _NOTICED * size:
-        warn(f"{cause}. That part is dropped; if the coil's facets cause it, refine the mesh there")

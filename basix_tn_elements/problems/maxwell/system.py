@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.assembly.assembler import assemble
-from basix_tn_elements.assembly.functionals import load_vector
+from basix_tn_elements.assembly.loads import load_vector
 from basix_tn_elements.assembly.terms import Term
 from basix_tn_elements.matrix_free.action import operator
 from basix_tn_elements.matrix_free.coefficients import is_invertible
@@ -29,7 +29,7 @@ from basix_tn_elements.support.threads import beside, thread_count
 
 # Where a cell's mass is below this part of its stiffness, round-off costs the gradients ten digits.
 _WEAK = 1e-9
-# Beyond this contrast in ε, Gauss's law loses the potential of a floating conductor in the same way.
+# Beyond this contrast in ε, Gauss's law loses a floating conductor's potential in the same way.
 _CONTRAST = 1e10
 # Entries of cell matrices.
 _SMALL = 2_000_000
@@ -102,7 +102,7 @@ class System:
 
     @cached_property
     def _boosts(self) -> Array | None:
-        """What lifts each cell's mass out of the round-off, if any needs it and Gauss's law helps."""
+        """What lifts each cell's mass out of round-off, if any needs it and Gauss's law helps."""
         problem = self._problem
         if problem.mass is None or problem.stiffness is None:
             return None

@@ -39,7 +39,7 @@ def solve_maxwell(
         mesh: The mesh.
         degree: The degree of the N2E space.
         source: J: a function of position, a constant, one vector a cell, or a dict of those by
-            cell tag or name.
+            cell tag or name; a `Dipole`, a `Wire` or a `Sheet`; or a list of any of these.
         mu: The permeability, in any form that `assemble` takes. In 2D it is a scalar.
         epsilon: The permittivity, likewise; complex in a lossy medium.
         omega: The angular frequency.

@@ -1,0 +1,175 @@
+"""The resonances of a cavity, and the bands of a crystal."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from tqdm import tqdm
+
+from basix_tn_elements.assembly.assembler import assemble
+from basix_tn_elements.assembly.terms import Term, mass_term, stiffness_term
+from basix_tn_elements.matrix_free.mass_stiffness import pose
+from basix_tn_elements.matrix_free.space_link import bridge, why_no_multigrid
+from basix_tn_elements.matrix_free.transfers import as_function, on_vectors
+from basix_tn_elements.meshes.mesh import Mesh
+from basix_tn_elements.multigrid.coarsest import SciPyBackend
+from basix_tn_elements.multigrid.levels import Hierarchy
+from basix_tn_elements.problems import materials
+from basix_tn_elements.problems.maxwell.gauge import Gauge
+from basix_tn_elements.problems.maxwell.walls import wall_values
+from basix_tn_elements.solvers import modes
+from basix_tn_elements.solvers.choice import Options, choose
+from basix_tn_elements.solvers.direct import Factors
+from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
+from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.solvers.pencil import Modes, Pencil
+from basix_tn_elements.spaces.periodic import periodic_constraint, unpaired_facets
+from basix_tn_elements.spaces.space import Space, facet_dofs
+from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.notices import warn
+from basix_tn_elements.support.ranks import OneRank
+
+# By dimension, how many times more DoFs are factorised than for one load.
+_MANY_LOADS = {2: 20, 3: 1}
+
+
+class ModeSolution(NamedTuple):
+    """The N2E space, the angular frequencies, and one mode's coefficients a row."""
+
+    V: Space
+    omega: Array
+    E: Array
+
+
+def solve_modes(
+    mesh: Mesh,
+    degree: int,
+    count: int,
+    *,
+    mu: Any = 1.0,
+    epsilon: Any = 1.0,
+    where: Any = None,
+    near: complex | None = None,
+    shifts: Any = None,
+    phases: Any = None,
+    solver: str = "auto",
+    rtol: float = 1e-8,
+    progress: bool = False,
+) -> ModeSolution:
+    """Find modes of ``curl (μ⁻¹ curl E) = ω² ε E`` with ``n × E = 0``, in rising order.
+
+    No static field is among them. They are orthonormal in the mass of ε; with loss, ω is complex,
+    and that holds for the product without a conjugate.
+
+    Args:
+        mesh: Triangles or tetrahedra.
+        degree: The degree of the N2E space.
+        count: How many modes, with each copy of a repeated one.
+        mu: As for `solve_maxwell`.
+        epsilon: Likewise.
+        where: Likewise. The default is the whole boundary, less the faces that ``shifts`` pair.
+        near: An ω, to get the nearest modes in place of the lowest.
+        shifts: Lattice vectors, as for `periodic_constraint`.
+        phases: Their Bloch phases.
+        solver: "direct" shifts and inverts, with SuperLU. "iterative" is LOBPCG with multigrid,
+            which serves the lowest modes without loss or shifts. "auto" takes the faster.
+        rtol: For ω. The fields are good to its square root, or better.
+        progress: Show a count of the solves.
+
+    Raises:
+        ValueError: If the space has fewer than ``count`` modes.
+        numpy.linalg.LinAlgError: If the eigensolver does not converge.
+    """
+    options, V = Options(solver, rtol, progress), Space(mesh, "N2E", degree)
+    count, near = modes.as_request(count, near)
+    if why_no_multigrid(V):
+        raise ValueError(f"modes need a mesh in 2D or 3D, not {mesh.dim}D")
+    if near is not None and near.real < 0:
+        raise ValueError(f"near is an angular frequency, whose real part cannot be {near.real}")
+    if shifts is None and phases is not None:
+        raise ValueError("phases needs shifts, the lattice vectors that they belong to")
+    if shifts is not None and where is None:
+        fixed = facet_dofs(V, unpaired_facets(V, shifts))
+    else:
+        fixed = wall_values(V, 0.0, where)[0]
+    terms = mass_term(V, epsilon, "epsilon"), materials.inverse(stiffness_term(V, mu, "mu"))
+    materials.inverse(terms[0])
+
+    with tqdm(desc="modes", unit=" solves", disable=not progress) as bar:
+        solvers = SciPyEigensolvers(bar.update)
+
+        def direct() -> Modes:
+            P = sparse.eye_array(V.ndofs, format="csr")[:, np.delete(np.arange(V.ndofs), fixed)]
+            P = P if shifts is None else periodic_constraint(V, shifts, phases, fixed=fixed)
+            values, vectors = _by_factors(V, terms, P, count, near, solvers, options.rtol)
+            return Modes(values, np.ascontiguousarray((P @ vectors.T).T))
+
+        def iterative() -> Modes:
+            plain = near is None and shifts is None
+            found = _by_cycle(V, terms, fixed, count, solvers, options.rtol) if plain else None
+            if found is None and solver == "iterative":
+                warn("multigrid serves the lowest modes without loss or shifts; this is factorised")
+            return found or direct()
+
+        size = V.ndofs - len(fixed)
+        if modes.is_small(size, count):
+            values, E = direct()
+        else:
+            values, E = choose(options, size // _MANY_LOADS[mesh.dim], mesh.dim, direct, iterative)
+    omega = np.emath.sqrt(values)
+    order = np.argsort(omega.real, kind="stable")
+    return ModeSolution(V, omega[order], E[order])
+
+
+def _by_factors(
+    V: Space,
+    terms: tuple[Term, Term],
+    P: sparse.csr_array,
+    count: int,
+    near: complex | None,
+    solvers: modes.Eigensolvers,
+    rtol: float,
+) -> Modes:
+    both = assemble(V, 0.0, terms[1]), assemble(V, terms[0], 0.0)
+    K, M = (sparse.csr_array(P.conj().T @ A @ P) for A in both)
+    del both
+    dtype = np.result_type(K.dtype, M.dtype, near or 0.0)
+    if dtype.kind == "f" and max(abs(A - A.T).sum() / (abs(A).sum() or 1) for A in (K, M)) > 1e-13:
+        dtype = np.dtype(complex)
+    sizes = np.abs(K.diagonal()), np.abs(M.diagonal())
+    pencil = Pencil((K.dot, M.dot), sizes, dtype, V.mesh.dim, count, OneRank())
+
+    def factorise(shift: complex) -> Function:
+        factors = Factors(sparse.csr_array(K - shift * M, dtype=dtype), "move near")
+        return lambda b: factors.apply(b[:, None])[:, 0]
+
+    return modes.by_factors(pencil, count, near, 0.5, factorise, solvers, rtol)
+
+
+def _by_cycle(
+    V: Space,
+    terms: tuple[Term, Term],
+    fixed: Array,
+    count: int,
+    solvers: modes.Eigensolvers,
+    rtol: float,
+) -> Modes | None:
+    link = bridge(V, fixed)
+    dofs = link.dofs
+    problem = pose(dofs.cells, "N2E", V.degree, *terms)
+    if (mass := problem.mass) is None or not problem.is_definite:
+        return None
+    K, M = (
+        p.forms(dofs)[0] for p in (replace(problem, mass=None), replace(problem, stiffness=None))
+    )
+    products = on_vectors(as_function(K)), on_vectors(as_function(M))
+    pencil = Pencil(products, (K.diagonal(), M.diagonal()), float, V.mesh.dim, count, OneRank())
+
+    def make_cycle(shift: float) -> Function:
+        shifted = replace(problem, mass=mass.mapped(lambda tensors: shift * tensors))
+        return on_vectors(Hierarchy(shifted, dofs, SciPyBackend()).solve)
+
+    gradient = Gauge(dofs, False, mass).gradient
+    values, vectors = modes.by_cycle(pencil, count, make_cycle, gradient, solvers, rtol)
+    return Modes(values, np.array([link.field(x[None]) for x in vectors]))

@@ -1,0 +1,69 @@
+"""SciPy's eigensolvers."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, lobpcg
+
+from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.solvers.pencil import Modes, applied
+from basix_tn_elements.support.arrays import Array
+
+MAX_STEPS = 150
+
+
+class SciPyEigensolvers:
+    """ARPACK and LOBPCG as `Eigensolvers`.
+
+    Args:
+        tick: Called at each solve with the factors or the cycle.
+    """
+
+    def __init__(self, tick: Callable[[], Any]) -> None:
+        self._tick = tick
+
+    def largest(self, operator: Function, start: Array, count: int, rtol: float) -> Modes:
+        matrix = LinearOperator((len(start),) * 2, self._counted(operator), dtype=start.dtype)
+        try:
+            values, vectors = eigs(
+                matrix, count, v0=start, ncv=2 * count + 10, tol=rtol, maxiter=MAX_STEPS
+            )
+        except ArpackError as error:
+            raise np.linalg.LinAlgError(
+                f"the modes did not converge ({error}); move near"
+            ) from None
+        if not np.iscomplexobj(start):
+            vectors = np.hstack([vectors.real, vectors.imag[:, values.imag != 0]])
+        return Modes(values, vectors.T)
+
+    def lowest(
+        self, A: Function, M: Function, inverse: Function, start: Array, count: int, atol: float
+    ) -> Modes:
+        def precondition(residuals: Array) -> Array:
+            # SciPy would wait for the spare vectors too, but ends where the space ceases to grow.
+            if residuals.shape[1] <= spare:
+                return np.zeros_like(residuals)
+            return applied(self._counted(inverse), residuals.T).T
+
+        products = [lambda X, f=f: applied(f, X.T).T for f in (A, M)]
+        options = {"maxiter": MAX_STEPS, "largest": False, "retResidualNormsHistory": True}
+        X = start.T
+        for spare in (len(start) - count, 0):  # noqa: B007
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                values, X, history = lobpcg(
+                    products[0], X, products[1], precondition, tol=atol, **options
+                )
+            if np.abs(history[-1][:count]).max() <= 2 * atol:
+                return Modes(values, X.T)
+        raise np.linalg.LinAlgError(
+            f"LOBPCG did not converge in {MAX_STEPS} steps; use solver='direct'"
+        )
+
+    def _counted(self, function: Function) -> Function:
+        def apply(x: Array) -> Array:
+            self._tick()
+            return function(x)
+
+        return apply

@@ -1,0 +1,162 @@
+"""The eigenproblem ``K x = λ M x`` in units of its own, and its modes within a subspace."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from basix_tn_elements.solvers.judgement import EPS, Function
+from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.ranks import Ranks
+
+
+class Modes(NamedTuple):
+    """Eigenvalues, and one vector a row."""
+
+    values: Array
+    vectors: Array
+
+    def take(self, chosen: Any) -> "Modes":
+        """Return some of them."""
+        return Modes(self.values[chosen], self.vectors[chosen])
+
+
+class Pencil:
+    """Scales M to a unit diagonal, and the lowest eigenvalues to about one. All is collective.
+
+    Args:
+        products: Those of K and of M, on this rank's entries.
+        sizes: Of their diagonals. M's is zero for an entry that is fixed.
+        dtype: Of the vectors.
+        dim: That of the mesh.
+        count: How many modes are wanted.
+        ranks: The processes.
+        seed: Must differ between them.
+
+    Attributes:
+        weights: A vector here, times these, is the caller's.
+        unit: An eigenvalue here, times this, is the caller's.
+        size: The number of free entries.
+        top: About the largest eigenvalue.
+    """
+
+    def __init__(
+        self,
+        products: tuple[Function, Function],
+        sizes: tuple[Array, Array],
+        dtype: Any,
+        dim: int,
+        count: int,
+        ranks: Ranks,
+        seed: int = 0,
+    ) -> None:
+        self._products, self.dtype, self.ranks, free = (
+            products,
+            np.dtype(dtype),
+            ranks,
+            sizes[1] > 0,
+        )
+        self.weights = np.divide(1, np.sqrt(sizes[1]), out=np.zeros(len(free)), where=free)
+        self.size, ratios = int(ranks.sum(free.sum())), sizes[0][free] / sizes[1][free]
+        top = ranks.max(ratios.max(initial=0)) or 1.0
+        # A ratio goes as 1 / (ε μ h²), so this is Weyl's law for the number of modes.
+        volume = ranks.sum(((ratios[ratios > EPS * top] / top) ** (-dim / 2)).sum())
+        self.unit = top * (count / (volume or 1)) ** (2 / dim)
+        self.top = top / self.unit
+        self._rng = np.random.default_rng(seed)
+
+    def stiffness(self, x: Array) -> Array:
+        """Apply K."""
+        return self.weights * self._products[0](self.weights * x) / self.unit
+
+    def mass(self, x: Array) -> Array:
+        """Apply M."""
+        return self.weights * self._products[1](self.weights * x)
+
+    def inverse(self, solve: Function) -> Function:
+        """Scale a solver of ``K − σ M``."""
+        return lambda b: self.unit * self.inward(solve(self.inward(b)))
+
+    def inward(self, x: Array) -> Array:
+        """Scale a vector of the caller's."""
+        return np.divide(x, self.weights, out=np.zeros_like(x), where=self.weights > 0)
+
+    def random(self, count: int) -> Array:
+        """Return seeded vectors."""
+        noise = self._rng.standard_normal((count, len(self.weights)))
+        return (noise * (self.weights > 0)).astype(self.dtype)
+
+    def gram(self, left: Array, right: Array) -> Array:
+        """Return the inner products of two sets of vectors."""
+        return self.ranks.sum(left.conj() @ right.T)
+
+    def norms(self, vectors: Array) -> Array:
+        """Return each one's 2-norm."""
+        return np.sqrt(self.ranks.sum(np.linalg.norm(vectors, axis=1) ** 2))
+
+    def orthonormal(self, vectors: Array, against: Array) -> Array:
+        """Return a basis of what some vectors add to an orthonormal set."""
+        vectors = vectors / self.norms(vectors)[:, None]
+        for _ in range(2):
+            vectors = vectors - self.gram(against, vectors).T @ against
+            squares, axes = np.linalg.eigh(self.gram(vectors, vectors))
+            kept = squares > 1e-10
+            vectors = (axes[:, kept] / np.sqrt(squares[kept])).T @ vectors
+        return vectors
+
+    @cached_property
+    def is_hermitian(self) -> bool:
+        """Whether both matrices are, and M seems positive."""
+        x = self.random(1)
+        return self._mirrors(np.conj) and self.gram(x, applied(self.mass, x)).real.item() > 0
+
+    def _mirrors(self, flip: Any) -> bool:
+        x = self.random(2)
+        for product in (self.stiffness, self.mass):
+            pairs = self.gram(x, y := applied(product, x))
+            if abs(pairs[0, 1] - flip(pairs[1, 0])) > 1e-11 * self.norms(y).max():
+                return False
+        return True
+
+    def within(self, basis: Array) -> Modes:
+        """Return the modes in the span of some vectors, by Rayleigh and Ritz's method."""
+        K, M = (self.gram(basis, applied(f, basis)) for f in (self.stiffness, self.mass))
+        if self.is_hermitian and np.linalg.eigvalsh(M).min(initial=1) > 0:
+            values, mixes = linalg.eigh(K, M)
+        else:
+            values, mixes = linalg.eig(K, M)
+            if not values.imag.any():
+                values = values.real
+        return Modes(values, mixes.T @ basis)
+
+    def residuals(self, modes: Modes) -> Array:
+        """Return each one's, as a change of its eigenvalue, less what round-off explains."""
+        masses = applied(self.mass, modes.vectors)
+        left = applied(self.stiffness, modes.vectors) - modes.values[:, None] * masses
+        return self.norms(left) / self.norms(masses) - 1e3 * EPS * self.top
+
+    def outward(self, modes: Modes) -> Modes:
+        """Return the caller's modes, in rising order and orthonormal in the mass.
+
+        With loss, that holds for the product without a conjugate, and only if M is symmetric.
+        """
+        values, vectors = modes.take(np.argsort(modes.values.real, kind="stable"))
+        masses = applied(self.mass, vectors)
+        if self.dtype.kind == "c" and not self.is_hermitian and self._mirrors(lambda z: z):
+            products = self.gram(vectors.conj(), masses)
+            # Only the copies of one eigenvalue are mixed. The scaling keeps off the root's cut.
+            scales = np.diag(products) ** -0.5
+            root = linalg.sqrtm(scales[:, None] * products * scales)
+            vectors = np.linalg.solve(root, scales[:, None] * vectors)
+        else:
+            vectors = vectors / np.sqrt(np.abs(np.diag(self.gram(vectors, masses))))[:, None]
+        return Modes(self.unit * values, self.weights * vectors)
+
+
+def applied(function: Function, vectors: Array) -> Array:
+    """Apply a function to each row."""
+    images = np.empty_like(vectors)
+    for image, vector in zip(images, vectors, strict=True):
+        image[:] = function(np.ascontiguousarray(vector))
+    return images
