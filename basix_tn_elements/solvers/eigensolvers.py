@@ -48,15 +48,17 @@ class SciPyEigensolvers:
             return applied(self._counted(inverse), residuals.T).T
 
         products = [lambda X, f=f: applied(f, X.T).T for f in (A, M)]
-        options = {"maxiter": MAX_STEPS, "largest": False, "retResidualNormsHistory": True}
-        X = start.T
-        for spare in (len(start) - count, 0):  # noqa: B007
+        options = {"tol": atol, "largest": False, "retResidualNormsHistory": True}
+        X, left, spare = start.T, MAX_STEPS, len(start) - count
+        # SciPy never wakes a vector that has once converged, though another may take its place.
+        while left > 0:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
                 values, X, history = lobpcg(
-                    products[0], X, products[1], precondition, tol=atol, **options
+                    products[0], X, products[1], precondition, maxiter=left, **options
                 )
             if np.abs(history[-1][:count]).max() <= 2 * atol:
                 return Modes(values, X.T)
+            left, spare = left - len(history), 0
         raise np.linalg.LinAlgError(
             f"LOBPCG did not converge in {MAX_STEPS} steps; use solver='direct'"
         )

@@ -16,12 +16,12 @@ _DENSE, _DENSE_PART = 150, 1 / 8
 # Parts of the highest eigenvalue sought: the shift, whose square is the least that is not static;
 # the mass that the cycle is built with; and the penalty on gradients.
 _SHIFT, _CYCLE_SHIFT, _PENALTY = 1e-4, 0.3, 3.5
-# The part of the mesh's largest eigenvalue under which a shift is lost in round-off.
-_LEAST_SHIFT = 1e-13
+# The part of the mesh's largest eigenvalue that round-off may give a static field.
+_ROUND_OFF = 1e-13
 # The tolerance of the search for a mode that has been missed.
 _LOOSE = 1e-3
 # That of LOBPCG's first round, and the static fields beyond which it gives up.
-_ROUGH, _MOST_STATICS = 0.3, 30
+_ROUGH, _MOST_STATICS = 0.1, 30
 
 
 class Eigensolvers(Protocol):
@@ -85,15 +85,16 @@ def by_factors(
         def rim(modes: Modes) -> Array:
             return np.sort(np.abs(modes.values))[:wanted][-1:]
 
-        floor, shift = _LEAST_SHIFT * pencil.top, _SHIFT
-        while True:
-            found = search(-(shift := max(shift, floor)), rim, wanted)
+        def shift_for(highest: float) -> float:
+            return max(_SHIFT * highest, (_ROUND_OFF * pencil.top * highest) ** 0.5)
+
+        found, highest, shift = None, 1.0, np.inf
+        while shift > 3 * shift_for(highest):
+            found = search(-(shift := shift_for(highest)), rim, wanted)
             assert found is not None
             highest = rim(found).item()
-            if shift <= max(floor, 3 * _SHIFT * highest):
-                break
-            shift = _SHIFT * highest
-        if shift > highest / 100:
+        assert found is not None
+        if shift > highest / 3:
             raise np.linalg.LinAlgError(
                 "round-off in the smallest cells hides the lowest modes; make those cells larger"
             )
@@ -102,7 +103,7 @@ def by_factors(
         return found if not centre or reach <= highest**power * (1 + rtol) else lowest(2 * wanted)
 
     found, value = None, centre ** (1 / power)
-    if not is_small(pencil.size, count) and abs(value) > max(_SHIFT, _LEAST_SHIFT * pencil.top):
+    if not is_small(pencil.size, count) and abs(value) > max(_SHIFT, _ROUND_OFF * pencil.top):
         # A little beside it, since a caller may know an eigenvalue to all digits.
         found = search(value * (1 + np.pi / 1000), circle, count + 2)
     modes = nearest(found or lowest(count), count)
@@ -112,7 +113,13 @@ def by_factors(
         parts = np.vstack([modes.vectors.real, modes.vectors.imag])
         modes = pencil.within(pencil.orthonormal(parts[pencil.norms(parts) > 0], parts[:0]))
         modes = nearest(Modes(modes.values.real, modes.vectors.real), count)
-    return _judged(pencil, modes, count, 0.0, rtol)
+    error = (pencil.residuals(modes) / np.abs(modes.values)).max()
+    if len(modes.values) < count or not error <= 3 * rtol**0.5:
+        raise np.linalg.LinAlgError(
+            f"the modes did not converge: their residual is {error:.1e}; look for materials or "
+            "cells that differ too much, or move near"
+        )
+    return pencil.outward(modes)
 
 
 def _search(
@@ -140,7 +147,9 @@ def _search(
     start, least = operator(pencil.random(1)[0]), 0.0
     while len(basis) < pencil.size / 3:
         more = solvers.largest(operator, start, count, min(rtol / 100, 1e-8))
-        basis = np.vstack([basis, pencil.orthonormal(more.vectors, basis)])
+        # The second solve turns round-off into static fields, and one more takes them out.
+        pure = applied(lambda x: solve(pencil.stiffness(x)), more.vectors)
+        basis = np.vstack([basis, pencil.orthonormal(pure, basis)])
         modes = pencil.within(basis)
         if np.abs(more.values).max() <= least * (1 + rtol):
             return modes
@@ -161,7 +170,7 @@ def _every_mode(pencil: Pencil, count: int) -> Modes:
         require_memory(10 * pencil.dtype.itemsize * pencil.size**2, "so many modes", "lower count")
         basis = pencil.random(pencil.size + 10)
         modes = pencil.within(pencil.orthonormal(basis, basis[:0]))
-        modes = modes.take(np.abs(modes.values) > 100 * _LEAST_SHIFT * pencil.top)
+        modes = modes.take(np.abs(modes.values) > 100 * _ROUND_OFF * pencil.top)
         if len(modes.values) >= count:
             return modes
     held = f"fewer: it has {pencil.size} free DoFs" if pencil.size < count else len(modes.values)
@@ -204,54 +213,53 @@ def by_cycle(
         x = cycle(residual)
         return x - potential(pencil.mass(x) - residual / (penalty * scale))
 
+    def purified(x: Array) -> Array:
+        for _ in range(3):
+            x = x - potential(pencil.mass(x))
+        return x
+
+    def errors(vectors: Array) -> tuple[Array, Array]:
+        """Return the residuals in LOBPCG's norm, and in that whose square is a value's error."""
+        images, masses = applied(operator, vectors), applied(pencil.mass, vectors)
+        sizes = pencil.dots(vectors, masses)
+        left = images - (pencil.dots(vectors, images) / sizes)[:, None] * masses
+        energies = np.abs(pencil.dots(left, applied(precondition, left)))
+        return pencil.norms(left) / sizes**0.5, (energies / sizes / scale) ** 0.5
+
     # The scale is that of the highest eigenvalue sought. A rough first round corrects it.
-    block, wanted, penalty, scale, built, tolerance = (
-        pencil.random(0),
-        count,
-        _PENALTY,
-        4.0,
-        0.0,
-        _ROUGH,
-    )
-    for _ in range(16):
-        if scale != built:
+    block, wanted, penalty, scale, built = pencil.random(0), count, _PENALTY, 4.0, 0.0
+    tolerance, ratio = _ROUGH, 0.0
+    for _ in range(20):
+        new = pencil.random(max(0, wanted + max(3, wanted // 4) - len(block)))
+        if rebuilt := scale != built:
             cycle, built = pencil.inverse(make_cycle(_CYCLE_SHIFT * scale * pencil.unit)), scale
-        new = pencil.random(wanted + max(3, wanted // 4) - len(block))
-        block = np.vstack([block, applied(lambda x: precondition(pencil.mass(x)), new)])
+        block = np.vstack([block, applied(lambda x: purified(precondition(pencil.mass(x))), new)])
+        if rebuilt:
+            ratio = np.divide(*errors(block[wanted - 1 : wanted])).item()
         values, block = solvers.lowest(
-            operator, pencil.mass, precondition, block, wanted, tolerance * scale
+            operator, pencil.mass, precondition, block, wanted, tolerance * ratio
         )
-        values = values[:wanted] / scale - _CYCLE_SHIFT
-        curls = (
-            np.diag(pencil.gram(block[:wanted], applied(pencil.stiffness, block[:wanted]))).real
-            / scale
-        )
-        statics = np.count_nonzero(curls < _SHIFT**2)
-        if (values - curls > 0.5 * values + tolerance / 3).any():
-            penalty *= 2
-        elif values[-1] > 1.3 or (_SHIFT**2 < values[-1] < 0.3 and statics < wanted):
+        values, found = values[:wanted] / scale - _CYCLE_SHIFT, block[:wanted]
+        curls = pencil.dots(found, applied(pencil.stiffness, found)) / scale
+        statics = np.count_nonzero(curls < max(_SHIFT**2, _ROUND_OFF * pencil.top / scale))
+        plain, true = errors(found[-1:] if tolerance == _ROUGH else found)
+        ratio = plain[np.argmax(true)] / true.max()
+        if (gradients := values - curls > 0.5 * values + tolerance).any():
+            block = found[~gradients]
+        if values[-1] > 1.3 or (_SHIFT**2 < values[-1] < 0.3 and statics < wanted):
             scale, tolerance = scale * values[-1], _ROUGH
+        elif gradients.any():
+            penalty, tolerance = 2 * penalty, _ROUGH
         elif tolerance == _ROUGH:
-            tolerance = min(rtol, 1e-6) ** 0.5
+            tolerance = (min(rtol, 1e-8) * max(curls[0], 0.01)) ** 0.5 / 2
         elif statics > _MOST_STATICS:
             break
         elif wanted - statics < count:
             wanted = count + statics * (1 + (statics == wanted))
-        elif tolerance > 3 * (needed := (rtol * curls[statics]) ** 0.5):
-            tolerance = needed
+        elif (3 * true[statics:] ** 2 > rtol * curls[statics:]).any():
+            tolerance = min(tolerance, (rtol * curls[statics]) ** 0.5 / 2)
         else:
-            found = block[statics : statics + count]
-            for _ in range(4):
-                found = applied(lambda x: x - potential(pencil.mass(x)), found)
-            return _judged(pencil, pencil.within(found), count, scale, 4 * tolerance**2)
-    raise np.linalg.LinAlgError("the domain has too many static fields; use solver='direct'")
-
-
-def _judged(pencil: Pencil, modes: Modes, count: int, shift: float, rtol: float) -> Modes:
-    errors = pencil.residuals(modes) / (np.abs(modes.values) + shift)
-    if len(errors) < count or not errors.max() <= 3 * rtol**0.5:
-        raise np.linalg.LinAlgError(
-            f"the modes did not converge: their residual is {errors.max():.1e}; look for materials "
-            "or cells that differ too much, or move near"
-        )
-    return pencil.outward(modes)
+            return pencil.outward(pencil.within(applied(purified, found[statics:][:count])))
+    raise np.linalg.LinAlgError(
+        "the modes did not converge, or there are too many static fields; use solver='direct'"
+    )

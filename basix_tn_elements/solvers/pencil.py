@@ -51,12 +51,8 @@ class Pencil:
         ranks: Ranks,
         seed: int = 0,
     ) -> None:
-        self._products, self.dtype, self.ranks, free = (
-            products,
-            np.dtype(dtype),
-            ranks,
-            sizes[1] > 0,
-        )
+        self._products, self.dtype, self.ranks = products, np.dtype(dtype), ranks
+        free = sizes[1] > 0
         self.weights = np.divide(1, np.sqrt(sizes[1]), out=np.zeros(len(free)), where=free)
         self.size, ratios = int(ranks.sum(free.sum())), sizes[0][free] / sizes[1][free]
         top = ranks.max(ratios.max(initial=0)) or 1.0
@@ -90,6 +86,10 @@ class Pencil:
     def gram(self, left: Array, right: Array) -> Array:
         """Return the inner products of two sets of vectors."""
         return self.ranks.sum(left.conj() @ right.T)
+
+    def dots(self, left: Array, right: Array) -> Array:
+        """Return the real part of each pair's inner product."""
+        return self.ranks.sum(np.einsum("ij,ij->i", left.conj(), right).real)
 
     def norms(self, vectors: Array) -> Array:
         """Return each one's 2-norm."""

@@ -18,6 +18,7 @@ _MENDS = {
     "dolfinx": _DOLFINX,
     "mpi4py": _DOLFINX,
     "petsc4py": _DOLFINX,
+    "slepc4py": _DOLFINX,
 }
 # These bring their own copy of a library that PETSc offers to all, and a symbol of that library.
 _BUNDLED = {"pymetis": "METIS_NodeND", "h5py": "H5open", "netCDF4": "H5open"}

@@ -130,8 +130,9 @@ class LinearProblem:
 
     def solve(self) -> Any:
         """Assemble and solve with the coefficients as they are now, and return the solution."""
-        base: Any = super()
-        self.solver.load = _load(base.u, base.bcs, self.sources) if summands(self.sources) else None
+        base, problem = cast(Any, super()), cast(Any, self)
+        driven = summands(self.sources)
+        self.solver.load = _load(problem.u, problem.bcs, self.sources) if driven else None
         u = base.solve()
         if self.solver.failure and not self.replaces_lu:
             raise self.solver.failure

@@ -83,14 +83,15 @@ def solve_mixed_poisson(
         u, p = system.fields(_iterate(data, system, options))
         return conserved(data, u), p
 
-    u, p = choose(options, len(system.rhs), mesh.dim, direct, iterative)
+    if system.rhs.any():
+        u, p = choose(options, len(system.rhs), mesh.dim, direct, iterative)
+    else:  # at rest, whatever the contrast
+        u, p = system.fields(system.rhs)
     return MixedSolution(data.V, data.Q, u, data.with_mean(p))
 
 
 def _iterate(data: DarcyData, system: Hybrid, options: Options) -> Array:
     matrix, mesh, facets = system.matrix, data.V.mesh, system.facets
-    if len(facets) == 0:
-        return system.rhs
     diagonal = matrix.diagonal()
     x, y = np.random.default_rng(0).standard_normal((2, len(diagonal))) * np.abs(diagonal) ** -0.5
     skew = abs(x @ (matrix @ y) - y @ (matrix @ x))

@@ -49,7 +49,7 @@ class Gauge:
         )
         gradient, lowest = between(scalars, dofs), Dofs(cells, piola_element("N2E", dim, 0))
         lift, size = between(lowest, dofs), scalars.size
-        harmonic = np.pad(fields.T, [(0, 0), (0, BATCH)])
+        harmonic = np.ascontiguousarray(np.pad(fields, [(0, BATCH), (0, 0)]).T)
         energies = [np.vdot(x := image(lift, field[None]), energy(x)) for field in harmonic]
 
         def expand(c: Array) -> Array:
