@@ -17,7 +17,7 @@ from basix_tn_elements.spaces.boundary import (
     split_data,
 )
 from basix_tn_elements.spaces.functions import call
-from basix_tn_elements.spaces.sources import THIN, Sheet, summands
+from basix_tn_elements.spaces.sources import Dipole, Sheet, Wire, summands
 from basix_tn_elements.spaces.space import Space, as_space
 from basix_tn_elements.support.arrays import Array, chunks, sum_by_index
 from basix_tn_elements.support.notices import warn
@@ -53,7 +53,7 @@ def term_load(V: Space, f: Any, term: Term, name: str, degree: int | None = None
         if isinstance(part, Sheet):
             require_vectors(part, term.size, V.mesh.dim)
             load = _sheet_load(V, part, weighted, term.derivative, rule_degree(V, degree))
-        elif isinstance(part, THIN):
+        elif isinstance(part, Dipole | Wire):
             loads = point_loads(V.mesh, V.ranks, part, V.degree, term.size)
             load = _at_points(V, loads, weighted, term.derivative)
         else:

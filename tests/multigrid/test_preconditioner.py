@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 import basix_tn_elements as tn
+from basix_tn_elements.matrix_free import sorted_cells
 from basix_tn_elements.multigrid import coarsest
 
 each_family = pytest.mark.parametrize("family", FAMILIES)
@@ -135,3 +136,12 @@ def test_refusals():
             tn.preconditioner(other)
     everything = tn.preconditioner(V, fixed=np.arange(V.ndofs))
     assert np.array_equal(everything @ np.arange(V.ndofs), np.arange(V.ndofs))
+
+
+def test_a_solve_has_the_same_bits_on_any_number_of_threads(monkeypatch):
+    mesh, fields, asked = rough_mesh(8, 3), [], set()
+    for count in (1, 2, 5):
+        monkeypatch.setattr(sorted_cells, "thread_count", lambda _, n=count: asked.add(n) or n)
+        fields.append(tn.solve_maxwell(mesh, 2, [1.0, 2.0, 3.0], solver="iterative").E)
+    assert asked == {1, 2, 5}
+    assert np.array_equal(fields[0], fields[1]) and np.array_equal(fields[0], fields[2])

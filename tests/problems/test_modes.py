@@ -39,7 +39,7 @@ def centres(mesh):
 
 
 def ring(inner, n, dim):
-    """A coaxial cavity of radius and length one, or its section; with no inner radius, a cylinder."""
+    """A coaxial cavity of radius and length one, or its section. The inner radius may be zero."""
     cube = tn.Mesh.unit_cube(n, dim)
     nodes, cells = shuffle(cube.nodes, cube.cells)
     plane = 2 * nodes[:, :2] - 1

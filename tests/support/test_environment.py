@@ -114,3 +114,18 @@ def test_a_jobs_memory_limit_is_shared_by_its_ranks(tmp_path, monkeypatch, line,
     assert memory.available_memory() == 200_000_000
     with pytest.raises(MemoryError, match="each of this node's 3 ranks"):
         memory.require_memory(3 * 10**8, "this", "ask for more")
+
+
+def test_a_long_compilation_is_announced_once_and_only_on_a_terminal(tmp_path):
+    (tmp_path / "three.py").write_text(
+        "import sys\nfrom basix_tn_elements.support.jit import kernel\n"
+        "sys.stderr.isatty = lambda: TERMINAL\n"
+        "@kernel\ndef double(x): return 2 * x\n"
+        "for x in (1, 1.0, 1j, True): double(x)\n"
+    )
+    for terminal, cache, count in ((True, "a", 1), (True, "a", 0), (False, "b", 0)):
+        code = f"import builtins; builtins.TERMINAL = {terminal}; import three"
+        said = output(python(code, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / cache)))
+        assert said.splitlines() == count * [
+            "basix-tn: compiling kernels; they are kept for later runs"
+        ]

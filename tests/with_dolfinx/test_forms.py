@@ -7,6 +7,9 @@ import pytest
 pytestmark = pytest.mark.dolfinx
 dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 
+import ctypes
+from concurrent.futures import ThreadPoolExecutor
+
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -422,3 +425,14 @@ def test_more_plans_than_one_library_has_entry_points():
     mesh = spread(3, 2)
     measure = ufl.dx(tuple(range(1, 2 + library._ENTRIES)), domain=mesh, subdomain_data=tags(mesh))
     check(inner(*arguments(space(mesh, "RT"))) * measure, "basix-tn")
+
+
+def test_threads_get_entry_points_of_their_own(tmp_path):
+    class Plan(ctypes.Structure):
+        _fields_ = [("unused", ctypes.c_int)]
+
+    def address(_):
+        return library.entry_point(library.build(tmp_path), Plan())
+
+    with ThreadPoolExecutor(2) as pool:
+        assert len(set(pool.map(address, range(300)))) == 300

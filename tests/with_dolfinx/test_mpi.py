@@ -16,6 +16,7 @@ dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
         ("set_multigrid", 2, "steps"),
         ("set_multigrid", 3, "not (3-4 or 3-3)"),
         ("si_units", 3, "not scales"),
+        ("modes_and_sources", 3, "test"),
     ]
     + [(name, 3, "test") for name in ("multigrid", "forms", "linear_problem", "periodic_petsc")],
 )

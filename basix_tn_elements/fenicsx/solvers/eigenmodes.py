@@ -56,7 +56,7 @@ def eigenmodes(
     """
     versions.require_release()
     V, (count, near), PETSc = _space(a, m), modes.as_request(count, near), load("petsc4py.PETSc")
-    if np.iscomplex(near) and np.dtype(PETSc.ScalarType).kind != "c":
+    if near and near.imag and np.dtype(PETSc.ScalarType).kind != "c":
         raise ValueError("near is complex, and so needs a complex build of DOLFINx")
     near = near if near is None or near.imag else near.real
     with Owner(V.mesh.comm) as owner, serial_blas():

@@ -64,8 +64,9 @@ def run_dolfinx(
 
 def _solve(a: Any, L: Any, bcs: list[Any], options: Options) -> Any:
     # A Krylov method that is named gets multigrid at any size, and no direct solver behind it.
-    named = {"direct": {"ksp_type": "preonly"}, "iterative": {"ksp_type": "gmres"}, "auto": {}}
-    given = {"ksp_rtol": options.rtol, **named[options.solver]}
-    if options.solver == "iterative":
-        given["ksp_pc_side"] = "right"
+    given = {
+        "direct": {"ksp_type": "preonly"},
+        "iterative": {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_rtol": options.rtol},
+        "auto": {"ksp_rtol": options.rtol},
+    }[options.solver]
     return LinearProblem(a, L, bcs=bcs, petsc_options=given).solve()
