@@ -22,8 +22,6 @@ def assembly(*key):
         jobs = {name: getattr(library, job) for name, library in libraries.items()}
         race(jobs, rounds=1)
         agree({name: library.energy() for name, library in libraries.items()})
-        if job == "refill":
-            jobs["floor"] = lambda: ours.A.data.fill(1.0)
         result[job] = race(jobs)
     result["first"] = race({"ours": ours.first, "NGSolve": ngsolve.first})
     agree({"ours": ours.u @ ours.action(), "DOLFINx": dolfinx.u.x.array @ dolfinx.action()})
@@ -139,13 +137,3 @@ def creation(family, library):
 
     create = tn.element if library == "ours" else basix.ufl.element
     return race({library: lambda: create(family, "tetrahedron", 8)}, rounds=1)[library]
-
-
-def first_call(job):
-    """Imports and compilation, or loading from the disk cache."""
-    mesh = tn.Mesh.unit_cube(1)
-    calls = {
-        "assemble": lambda: tn.assemble(tn.Space(mesh, "N2E", 2), 1.0, 1.0),
-        "solve": lambda: tn.solve_maxwell(mesh, 2, [1, 0, 0], solver="iterative"),
-    }
-    return race({job: calls[job]}, rounds=1)[job]

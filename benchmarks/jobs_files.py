@@ -1,7 +1,8 @@
 """The measurements of mesh files."""
 
+import subprocess
+import sys
 import tempfile
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -14,19 +15,9 @@ import basix_tn_elements as tn
 FORMATS = {
     "Gmsh 4.1, text": ("msh", "gmsh", {"binary": False}),
     "Gmsh 4.1, binary": ("msh", "gmsh", {}),
-    "Gmsh 2.2, text": ("msh", "gmsh22", {"binary": False}),
-    "Gmsh 2.2, binary": ("msh", "gmsh22", {}),
-    "VTK, text": ("vtk", "vtk", {"binary": False}),
-    "VTK 5.1, binary": ("vtk", "vtk", {}),
-    "VTK 4.2, binary": ("vtk", "vtk42", {}),
     "VTU": ("vtu", "vtu", {}),
-    "Abaqus": ("inp", "abaqus", {}),
-    "XDMF": ("xdmf", "xdmf", {}),
-    "MED": ("med", "med", {}),
-    "Exodus": ("exo", "exodus", {}),
-    "TetGen": ("node", "tetgen", {}),
-    "Netgen": ("vol", "netgen", {}),
 }
+OURS = "import basix_tn_elements as tn; assert len(tn.Mesh.read({!r}).cell_groups) == 2"
 
 
 def device(n, kind):
@@ -41,40 +32,24 @@ def device(n, kind):
     )
     blocks = [("triangle", outer), *(("tetra", part) for part in np.array_split(cells, 2))]
     tags = [np.full(len(rows), i + 1) for i, (_, rows) in enumerate(blocks)]
-    if kind.startswith("gmsh"):
+    if kind == "gmsh":
         entities = np.tile([3, 2], (len(nodes), 1))
         entities[:2] = [[2, 1], [3, 3]]
-        on_nodes = {"gmsh:dim_tags": entities} if kind == "gmsh" else {}
+        on_nodes = {"gmsh:dim_tags": entities}
         on_cells = {"gmsh:physical": tags, "gmsh:geometrical": tags}
         return meshio.Mesh(nodes, blocks, on_nodes, on_cells)
-    if kind == "exodus":
-        return meshio.Mesh(nodes, blocks)
     blocks, tags = [blocks[0], ("tetra", cells)], [tags[0], np.concatenate(tags[1:])]
-    if kind == "tetgen":  # meshio neither writes nor reads its facets
-        return meshio.Mesh(nodes, blocks[1:], {}, {"tetgen:ref": tags[1:]})
-    data = meshio.Mesh(
-        nodes, blocks, {}, {"netgen:index" if kind == "netgen" else "cell_tags": tags}
-    )
-    if kind == "abaqus":
-        data.cell_sets = {str(i): [np.flatnonzero(t == i) for t in tags] for i in (1, 2, 3)}
-    return data
+    return meshio.Mesh(nodes, blocks, {}, {"cell_tags": tags})
 
 
 def reading(name, large, small):
-    """The seconds of both readers, and how our seconds and bytes a cell grow from a small file."""
-    suffix, kind, options = FORMATS[name]
-    jobs, peaks = {}, {}
+    """The seconds of whole processes: ours on two sizes, and meshio's on the larger."""
+    (suffix, kind, options), codes = FORMATS[name], {}
     with tempfile.TemporaryDirectory() as folder, np.printoptions(legacy="1.25"):
-        for n in (small, large):
-            meshio.write(path := Path(folder, f"{n}.{suffix}"), device(n, kind), kind, **options)
-            mesh = tn.Mesh.read(path)
-            assert len(mesh.cells) == 6 * n**3 and len(mesh.cell_groups) == 2
-            assert kind == "tetgen" or len(mesh.facet_groups[1]) == 12 * n**2
-            jobs[n] = partial(tn.Mesh.read, path)
-            tracemalloc.start()
-            jobs[n]()
-            peaks[n] = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-        seconds = race(jobs | {"meshio": partial(meshio.read, path, kind.rstrip("24"))}, 25, 5)
-    growth = [cost[large] / cost[small] * (small / large) ** 3 for cost in (seconds, peaks)]
-    return {"ours": seconds[large], "meshio": seconds["meshio"], "growth": growth}
+        for key, n in (("small", small), ("ours", large)):
+            path = str(Path(folder, f"{n}.{suffix}"))
+            meshio.write(path, device(n, kind), kind, **options)
+            codes[key] = OURS.format(path)
+        codes["meshio"] = f"import meshio; meshio.read({path!r}, {kind!r})"
+        run = partial(subprocess.run, check=True)
+        return race({k: partial(run, [sys.executable, "-c", c]) for k, c in codes.items()}, 3)

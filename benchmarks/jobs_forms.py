@@ -59,7 +59,7 @@ def refill(name, dim, degree, varies, dofs):
     return race({way: lambda way=way: fill(way) for way in forms}, 7, 3.0)
 
 
-def script(path, arguments, cold):
+def script(path, arguments, cold, flags=()):
     """Whole processes. A cold run has an empty cache, and so compiles."""
     answers = {}
 
@@ -70,10 +70,18 @@ def script(path, arguments, cold):
             answers[name] = float(subprocess.check_output(command, stderr=subprocess.DEVNULL))
 
     jobs = {
-        "ours": lambda: run("ours", "-m", "basix_tn_elements", "run"),
+        "ours": lambda: run("ours", "-m", "basix_tn_elements", "run", *flags),
         "plain": lambda: run("plain"),
     }
     race({} if cold else jobs, 1)
     seconds = race(jobs, 1 if cold else 9, 12.0)
     agree(answers, 1e-7)
     return seconds
+
+
+def first_runs(*arguments):
+    """Python's seconds as a whole process with an empty cache of kernels, and then again."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = ["env", f"NUMBA_CACHE_DIR={cache}", sys.executable, *arguments]
+        jobs = dict.fromkeys(["first", "later"], lambda: subprocess.check_output(command))
+        return race(jobs, 1)

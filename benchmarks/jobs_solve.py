@@ -1,8 +1,11 @@
 """The measurements of whole solves and of steps."""
 
+import os
 import resource
 import time
 import warnings
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import solve_contenders as solvers
@@ -22,13 +25,19 @@ def timed(jobs, rounds, **options):
 
 
 def whole(family, dim, degree, dofs, peers):
+    """Each library on one thread and on two."""
     small, case = (Case(family, dim, degree, n) for n in (15_000, dofs))
-    libraries = {"ours": solvers.ours, "NGSolve": solvers.ngsolve, "DOLFINx": solvers.dolfinx}
+
+    def ours(case, threads):
+        with patch.dict(os.environ, OMP_NUM_THREADS=str(threads)):
+            return solvers.ours(case)
+
+    libraries = {"ours": ours, "NGSolve": solvers.ngsolve}
     for name in peers:  # compile
-        libraries[name](small)
-    solvers.ours(case)
+        libraries[name](small, 2)
     assert len(case.boundary)
-    return timed({name: lambda name=name: libraries[name](case) for name in peers}, 5, patience=8)
+    jobs = {f"{name} {n}": partial(libraries[name], case, n) for name in peers for n in (1, 2)}
+    return timed(jobs, 5, patience=8)
 
 
 def alone(name, degree, dofs):
@@ -42,32 +51,6 @@ def alone(name, degree, dofs):
     return {"seconds": seconds, "dofs": count, "steps": steps, "peak": 1024 * peak, "work": work()}
 
 
-def growth(degree):
-    """The time a DoF at a million, over that at 100,000.
-
-    Ten small solves make one turn, since a short job could fall in a lucky spell of the machine.
-    """
-    small, large = (Case("N2E", 3, degree, n) for n in (100_000, 1_000_000))
-    dofs = [solvers.ours(case)[0] for case in (small, large)]
-    jobs = {
-        "small": lambda: [solvers.ours(small)[0] for _ in range(10)],
-        "large": lambda: solvers.ours(large),
-    }
-    seconds = race(jobs, 5, 100, pick=np.median)
-    return seconds["large"] / dofs[1] / (seconds["small"] / (10 * dofs[0]))
-
-
-def in_dolfinx(ways, sign):
-    from mpi4py import MPI
-
-    small, case, comm = Case("N2E", 3, 4, 30_000), Case("N2E", 3, 4, 100_000), MPI.COMM_WORLD
-    for how in ways:
-        solvers.dolfinx(small, how, sign)
-    jobs = {how: lambda how=how: solvers.dolfinx(case, how, sign) for how in ways}
-    result = timed(jobs, 5, patience=10, agree=lambda seconds: comm.allreduce(seconds, MPI.MAX))
-    return result if comm.rank == 0 else None
-
-
 def ranks(dofs):
     """One rank against all, in turns. The others sleep while the first works alone.
 
@@ -78,7 +61,7 @@ def ranks(dofs):
     case, world = Case("N2E", 3, 4, dofs), MPI.COMM_WORLD
 
     def solve(comm=MPI.COMM_SELF):
-        return solvers.dolfinx(case, "operator", comm=comm)
+        return solvers.dolfinx(case, comm=comm)
 
     def alone():
         if world.rank == 0:
@@ -161,4 +144,4 @@ def steps_on(path):
 
 def first_kind_steps(family, dim, degree):
     case = Case("N2E" if family == "N1curl" else "BDM", dim, degree, 60_000)
-    return solvers.dolfinx(case, "operator", element=family)[1]
+    return solvers.dolfinx(case, element=family)[1]

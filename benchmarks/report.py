@@ -2,11 +2,10 @@
 
 import os
 import platform
-import re
 from importlib.metadata import version
-from pathlib import Path
 
 from common import CELLS, markdown
+from llvmlite import binding
 
 
 def ms(seconds):
@@ -21,61 +20,103 @@ def gain(times, peer):
     return text if ratio >= 1 else f"**{text}**"
 
 
-def machine():
-    info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+def host():
+    return f"{binding.get_host_cpu_name()} processor, {os.cpu_count()} cores"
+
+
+def versions():
     names = ("dolfinx-solver-real", "ngsolve", "numpy", "scipy", "numba", "pyamg")
-    return (
-        f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores; Python "
-        f"{platform.python_version()}, "
-        + ", ".join(f"{name} {version(name)}" for name in names)
-        + "."
-    )
+    listed = ", ".join(f"{name} {version(name)}" for name in names)
+    return f"Python {platform.python_version()}, {listed}."
 
 
-def solves(small, large, slowdowns):
-    rows = []
-    for (family, dim, degree), r in small.items():
-        times = {name: result[0] for name, result in r.items()}
-        ours = [f"{r['ours'][1]:,}", f"{times['ours']:.2f} ({r['ours'][2]})"]
-        rows.append(
-            [family, CELLS[dim], degree, *ours, gain(times, "NGSolve"), gain(times, "DOLFINx"), ""]
-        )
-    growth = []
-    for degree in (2, 4):
-        base, top = large[degree, 100_000]["ours"], large[degree, 1_000_000]
-        ours, times = top["ours"], {name: r["seconds"] for name, r in top.items()}
-        peaks = f"{ours['peak'] / 1e9:.2f} ({top['ngsolve']['peak'] / 1e9:.1f})"
-        rows.append(
-            [
-                "N2E",
-                CELLS[3],
-                degree,
-                f"{ours['dofs']:,}",
-                f"{ours['seconds']:.1f} ({ours['steps']})",
-                gain(times, "ngsolve"),
-                "",
-                peaks,
-            ]
-        )
-        memory = ours["peak"] / ours["dofs"] / (base["peak"] / base["dofs"])
-        growth.append([degree, f"{slowdowns[degree]:.2f}", f"{memory:.2f}"])
-    header = [
-        "family",
-        "cell",
-        "degree",
-        "DoFs",
-        "ours, s (steps)",
-        "NGSolve",
-        "DOLFINx",
-        "peak GB (NGSolve's)",
+def users(results):
+    rows = [
+        [
+            f"`{name}`",
+            {False: "tidy", True: "rough"}.get(mesh, "Netgen's"),
+            f"{r['size']:,}",
+            f"{r['ours']:.1f} ({'factorised' if r['method'] == 'preonly' else r['steps']})",
+            *(gain(r, peer) if peer in r else "" for peer in ("lu", "cholesky")),
+        ]
+        for (name, mesh), r in results.items()
     ]
+    return {"users": markdown(["form", "mesh", "unknowns", "ours, s (steps)", "LU", "LDLᵀ"], rows)}
+
+
+def million(results):
+    rows = [
+        [f"`{name}`", degree, f"{one['size']:,}"]
+        + [f"{r['ours']:.1f} ({r['steps']})" for r in (one, two)]
+        + [gain({"ours": two["ours"], "": one["ours"]}, ""), f"{one['peak'] / 1e9:.1f}"]
+        for (name, cells, degree, ranks), one in results.items()
+        if ranks == 1 and (two := results[name, cells, degree, 2])
+    ]
+    header = ["form", "degree", "unknowns", "one rank, s (steps)", "two ranks", "gain", "peak GB"]
+    return {"million": markdown(header, rows)}
+
+
+def modes(results):
+    def cell(r, name):
+        against = f" ({gain({'ours': r[name], '': r['slepc']}, '')})" if "slepc" in r else ""
+        return f"{r[name]:.1f}{against}"
+
+    rows = [
+        [degree, f"{r['dofs']:,}", f"{r['slepc']:.1f}" if "slepc" in r else ""]
+        + [cell(r, name) if name in r else "" for name in ("eigenmodes", "solve_modes")]
+        + [f"{r['peak'] / 1e9:.1f}"]
+        for (degree, _), r in results.items()
+    ]
+    header = ["degree", "DoFs", "SLEPc, s", "`eigenmodes`, s", "`solve_modes`, s", "its peak GB"]
+    return {"modes": markdown(header, rows)}
+
+
+def solves(small, large):
+    def against(r, n):
+        return gain({"ours": r[f"ours {n}"][0], "": r[f"NGSolve {n}"][0]}, "")
+
+    rows = [
+        [
+            family,
+            CELLS[dim],
+            degree,
+            f"{r['ours 1'][1]:,}",
+            f"{r['ours 1'][0]:.2f} ({r['ours 1'][2]})",
+            against(r, 1),
+            f"{r['ours 2'][0]:.2f}",
+            against(r, 2),
+        ]
+        for (family, dim, degree), r in small.items()
+    ]
+    header = ["family", "cell", "degree", "DoFs", "one thread, s (steps)", "NGSolve"]
+    threads = []
+    for degree, r in large.items():
+        (one, dofs, _), two = r["ours 1"], r["ours 2"][0]
+        serial = 2 * two / one - 1
+        bounds = [f"{1 / (serial + (1 - serial) / n):.1f}×" for n in (8, 32)]
+        times = f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}×", f"{serial:.0%}"
+        threads.append([degree, f"{dofs:,}", *times, *bounds])
+    columns = ["one thread, s", "two, s", "gain", "serial part", "allows on 8 cores", "on 32"]
     return {
-        "solve": markdown(header, rows),
-        "growth from 100,000 to a million DoFs": markdown(
-            ["degree", "time a DoF", "memory a DoF"], growth
-        ),
+        "solve": markdown([*header, "two threads, s", "NGSolve"], rows),
+        "cores": markdown(["degree", "DoFs", *columns], threads),
     }
+
+
+def large(results):
+    rows = [
+        [
+            degree,
+            f"{ours['dofs']:,}",
+            f"{ours['seconds']:.1f} ({ours['steps']})",
+            gain({"ours": ours["seconds"], "": theirs["seconds"]}, ""),
+            f"{ours['peak'] / 1000000000.0:.2f} ({theirs['peak'] / 1000000000.0:.1f})",
+        ]
+        for degree, r in results.items()
+        for ours, theirs in [r.values()]
+    ]
+    header = ["degree", "DoFs", "ours, s (steps)", "NGSolve", "peak GB (NGSolve's)"]
+    return {"large": markdown(header, rows)}
 
 
 def darcy(results):
@@ -127,46 +168,21 @@ def steps(ours, first_kind, meshes):
     }
 
 
-def programs(scripts, cold, problem, one):
-    def row(name, change, before, after):
-        return [
-            name,
-            change,
-            f"{before:.3g}",
-            f"{after:.3g}",
-            gain({"ours": after, "": before}, ""),
-        ]
-
+def programs(scripts, cold):
     names = {
+        ("antennas", ""): "Four antennas in an open box, N1curl 2, with `--solver auto`",
         ("scattering", ""): "Scattering with a PML, N1curl 3",
         ("cavity", ""): "A cavity's modes by SLEPc, N2curl 4",
         ("magnetics", ""): "Saturating iron by Newton, N1curl 3",
         ("darcy", ""): "Mixed Darcy, BDM 3",
         ("darcy", "8 1"): "A small mixed Darcy, BDM 1",
     }
+    results = {names[key]: r for key, r in scripts.items()}
+    results["The cavity's first run, on six cells"] = cold
     rows = [
-        row(
-            names[key],
-            "`basix-tn run`",
-            r["plain"],
-            r["ours"],
-        )
-        for key, r in scripts.items()
+        [n, f"{r['plain']:.3g}", f"{r['ours']:.3g}", gain(r, "plain")] for n, r in results.items()
     ]
-    rows.append(
-        row("The cavity's first run, on six cells", "`basix-tn run`", cold["plain"], cold["ours"])
-    )
-    rows.append(
-        row(
-            "The README's problem, tuned",
-            "`fenicsx.LinearProblem`",
-            problem["mumps"][0],
-            problem["problem"][0],
-        )
-    )
-    change = "`fenicsx.operator` and `preconditioner`"
-    rows.append(row("Its definite twin, tuned", change, one["mumps"][0], one["operator"][0]))
-    return {"programs": markdown(["program", "change", "before, s", "after, s", "gain"], rows)}
+    return {"programs": markdown(["script", "`python`, s", "`basix-tn run`, s", "gain"], rows)}
 
 
 def ranks(results):
@@ -202,7 +218,7 @@ def forms(results):
 
 
 def assembly(results, petsc):
-    def table(job, peers, keys=results, extra=lambda key: [], extra_header=()):
+    def table(job, peers, extra=lambda key: [], extra_header=()):
         rows = [
             [
                 key[0],
@@ -212,7 +228,7 @@ def assembly(results, petsc):
                 *(gain(r[job], p) for p in peers),
                 *extra(key),
             ]
-            for key in keys
+            for key in results
             if job in (r := results[key])
         ]
         return markdown(["family", "cell", "degree", "ours, ms", *peers, *extra_header], rows)
@@ -221,11 +237,9 @@ def assembly(results, petsc):
         into = gain(petsc[key]["refill"], "DOLFINx") if key in petsc else ""
         return [into, gain(results[key]["first"], "NGSolve")]
 
-    chosen = [key for key in results if key[2] > 1 and (key[1] == 3 or key[2] == 2)]
     peers, header = ["NGSolve", "DOLFINx"], ["DOLFINx, into PETSc", "NGSolve, first matrix"]
     return {
-        "refill": table("refill", peers, chosen, more, header),
-        "every refill": table("refill", [*peers, "floor"], results, more, header),
+        "refill": table("refill", peers, more, header),
         "varying coefficients": table("varying", peers),
         "matrix-free action": table("action", ["DOLFINx", "CSR"]),
         "interpolation": table("interpolate", ["DOLFINx"]),
@@ -240,11 +254,9 @@ def fealpy(results):
 
 
 def files(results):
-    header = ["format", "ours, s", "meshio, s", "gain", "growth of time", "of memory"]
+    header = ["format", "a quarter of a million, s", "a million, s", "meshio"]
     rows = [
-        [name, f"{r['ours']:.3f}", f"{r['meshio']:.3f}", gain(r, "meshio")]
-        + [f"{factor:.2f}" for factor in r["growth"]]
-        for name, r in results.items()
+        [n, f"{r['small']:.2f}", f"{r['ours']:.2f}", gain(r, "meshio")] for n, r in results.items()
     ]
     return {"files": markdown(header, rows)}
 
@@ -295,6 +307,6 @@ def elements(tables, first):
     }
 
 
-def startup(calls):
-    rows = [[job, *(f"{t:.1f}" for t in times)] for job, times in calls.items()]
-    return {"startup": markdown(["first call", "new environment, s", "later processes, s"], rows)}
+def startup(runs):
+    rows = [[name, f"{r['first']:.1f}", f"{r['later']:.1f}"] for name, r in runs.items()]
+    return {"startup": markdown(["process", "first run, s", "later runs, s"], rows)}

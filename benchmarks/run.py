@@ -1,6 +1,6 @@
 """Run the speed benchmarks. Print every table, and write the main ones into the docs.
 
-Needs the dolfinx extra and benchmarks/requirements.txt. All parts take about an hour.
+Needs the dolfinx extra and benchmarks/requirements.txt. All parts take about three hours.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -25,38 +26,61 @@ def measure(*job, ranks=1, python=sys.executable, **variables):
     command = [python, str(HERE / "job.py"), json.dumps(job)]
     if ranks > 1:
         launcher = [str(Path(python).with_name("mpiexec")), "-launcher", "fork"]
-        command = [
-            *launcher,
-            "-localhost",
-            "127.0.0.1",
-            "-hosts",
-            "127.0.0.1",
-            "-n",
-            str(ranks),
-            *command,
-        ]
+        local = ["-localhost", "127.0.0.1", "-hosts", "127.0.0.1"]
+        command = [*launcher, *local, "-n", str(ranks), *command]
     output = subprocess.check_output(command, env=environment, text=True)
     print(*job, output.splitlines()[-1], file=sys.stderr, flush=True)
     return json.loads(output.splitlines()[-1])
 
 
+def users(args):
+    with tempfile.TemporaryDirectory() as folder:
+        circuit = str(Path(folder, "circuit.npz"))
+        subprocess.run([sys.executable, HERE / "circuit_mesh.py", circuit], check=True)
+        cases = [("circuit", circuit)]
+        cases += product(("port", "absorbing", "pml", "eddy", "eddy_quadratic"), (False, True))
+        cases += product(("earth", "laminate", "reservoir"), (True,))
+        run = partial(measure, "users.race", python=args.complex_python)
+        run("absorbing", [False, 11, 2], [])  # compile
+        # A factorisation costs the same on a tidy mesh as on a rough one.
+        results = {(n, m): run(n, [m], ["lu", "cholesky"][: 1 + bool(m)]) for n, m in cases}
+    return report.users(results)
+
+
+def million(args):
+    sizes = {"absorbing": [(14, 2), (29, 2)], "eddy": [(26, 1), (52, 1)]}
+    run = partial(measure, "users.race", python=args.complex_python)
+    keys = [(name, *size, n) for name in sizes for size, n in product(sizes[name], (1, 2))]
+    return report.million({key: run(key[0], [False, *key[1:3]], [], ranks=key[3]) for key in keys})
+
+
+def modes(_):
+    keys = [(2, 5000), (2, 30_000), (4, 100_000), (2, 300_000), (4, 300_000)]
+    names = ["solve_modes", "eigenmodes", "slepc"]
+    results = {key: measure("modes.race", *key, names) for key in keys}
+    return report.modes(results | {(4, 10**6): measure("modes.race", 4, 10**6, names[:1])})
+
+
 def solve(_):
-    keys = [("N2E", 3, k) for k in (2, 4, 6)] + [
+    keys = [
+        ("N2E", 3, 2),
+        ("N2E", 3, 4),
         ("BDM", 3, 2),
         ("BDM", 3, 4),
         ("N2E", 2, 2),
         ("N2E", 2, 4),
     ]
-    small = {
-        key: measure("solve.whole", *key, 100_000, ["ours", "NGSolve", "DOLFINx"]) for key in keys
-    }
-    large = {}
-    for degree, dofs in product((2, 4), (100_000, 1_000_000)):
-        large[degree, dofs] = {
-            name: measure("solve.alone", name, degree, dofs) for name in ("ours", "ngsolve")
-        }
-        agree({name: result["work"] for name, result in large[degree, dofs].items()}, 1e-6)
-    return report.solves(small, large, {k: measure("solve.growth", k) for k in (2, 4)})
+    small = {key: measure("solve.whole", *key, 100_000, ["ours", "NGSolve"]) for key in keys}
+    large = {k: measure("solve.whole", "N2E", 3, k, 350_000, ["ours"]) for k in (2, 4)}
+    return report.solves(small, large)
+
+
+def large(_):
+    results = {}
+    for k in (2, 4):
+        results[k] = {name: measure("solve.alone", name, k, 10**6) for name in ("ours", "ngsolve")}
+        agree({name: result["work"] for name, result in results[k].items()}, 1e-6)
+    return report.large(results)
 
 
 def darcy(_):
@@ -82,22 +106,15 @@ def steps(args):
 
 
 def programs(args):
+    scripts = [("antennas", ""), ("scattering", ""), ("cavity", ""), ("magnetics", "")]
     rows = {}
-    for name, size in (
-        ("scattering", ""),
-        ("cavity", ""),
-        ("magnetics", ""),
-        ("darcy", ""),
-        ("darcy", "8 1"),
-    ):
-        python = args.complex_python if name == "scattering" else sys.executable
-        if python:
-            job = str(HERE / "scripts" / f"{name}.py"), size.split()
-            rows[name, size] = measure("forms.script", *job, False, python=python)
+    for name, size in [*scripts, ("darcy", ""), ("darcy", "8 1")]:
+        python = args.complex_python if name in ("antennas", "scattering") else sys.executable
+        flags = ["--solver", "auto"] * (name == "antennas")
+        job = str(HERE / "scripts" / f"{name}.py"), size.split(), False, flags
+        rows[name, size] = measure("forms.script", *job, python=python)
     cold = measure("forms.script", str(HERE / "scripts" / "cavity.py"), ["1"], True)
-    problem = measure("solve.in_dolfinx", ["problem", "mumps"], -1.0)
-    one = measure("solve.in_dolfinx", ["operator", "mumps"], 1.0)
-    return report.programs(rows, cold, problem, one)
+    return report.programs(rows, cold)
 
 
 def ranks(_):
@@ -120,7 +137,7 @@ def forms(_):
 
 
 def assembly(args):
-    keys = [(f, dim, k) for dim, f, k in product((3, 2), FAMILIES, (1, 2, 4, 6))]
+    keys = [(f, 3, k) for f, k in product(FAMILIES, (2, 4, 6))] + [(f, 2, 2) for f in FAMILIES]
     results = {key: measure("assembly.assembly", *key, args.dofs) for key in keys}
     petsc = {
         key: measure("assembly.petsc", *key, args.dofs)
@@ -180,26 +197,38 @@ def files(_):
 
 
 def startup(_):
-    calls = {}
-    for job in ("assemble", "solve"):
-        with tempfile.TemporaryDirectory() as cache:
-            calls[job] = [
-                measure("assembly.first_call", job, NUMBA_CACHE_DIR=cache) for _ in range(2)
-            ]
-    return report.startup(calls)
+    solve = "import basix_tn_elements as tn; tn.solve_maxwell(tn.Mesh.unit_cube(8), 2, [1, 0, 0])"
+    runs = {
+        "The README's study": [
+            "-m",
+            "basix_tn_elements",
+            "convergence",
+            "maxwell",
+            "--degree",
+            "2",
+            "3",
+        ],
+        "`solve_maxwell` with multigrid, 32,000 DoFs": ["-c", solve],
+    }
+    return report.startup({name: measure("forms.first_runs", *run) for name, run in runs.items()})
 
 
 if __name__ == "__main__":
-    listed = solve, darcy, waves, steps, programs, ranks, forms, assembly, fealpy, parallel
-    parts = {part.__name__: part for part in (*listed, scaling, elements, files, startup)}
+    listed = users, million, modes, programs, solve, large, darcy, waves, steps, ranks, forms
+    listed += assembly, fealpy, parallel, scaling, elements, files, startup
+    parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--dofs", type=int, default=100_000, help="for the assembly parts")
-    parser.add_argument("--complex-python", help="a Python with complex DOLFINx, for scattering")
+    parser.add_argument("--complex-python", help="a Python with complex DOLFINx")
     parser.add_argument("--meshes", nargs="+", default=[], help="files to count steps on")
     args = parser.parse_args()
+    if not args.complex_python and {"users", "million", "programs"} & set(args.only):
+        parser.error("users, million and programs need --complex-python")
     for name in args.only:
-        blocks = parts[name](args) | {"machine": report.machine()}
+        host = f"\n\n*Host: {report.host()}.*"
+        blocks = {title: block + host for title, block in parts[name](args).items()}
+        blocks["versions"] = report.versions()
         print(*(f"{title}\n{block}" for title, block in blocks.items()), sep="\n\n", flush=True)
         for page in ("performance.md", "solvers.md"):
             publish(page, blocks)

@@ -3,6 +3,8 @@
 Each returns the DoFs, the steps, and the load's work on the solution, which all must agree on.
 """
 
+from contextlib import nullcontext
+
 import numpy as np
 from contenders import OPTIMISED, dolfinx_mesh, ngsolve_mesh
 from scipy.sparse.linalg import LinearOperator, cg
@@ -11,7 +13,6 @@ import basix_tn_elements as tn
 from basix_tn_elements.solvers import krylov
 
 RTOL = 1e-8
-MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 
 
 def source(x, dim):
@@ -55,7 +56,15 @@ def ours(case, solver="iterative", **data):
     return V.ndofs, steps, lambda: tn.load_vector(V, load) @ u
 
 
-def ngsolve(case):
+def ngsolve(case, threads=1):
+    import ngsolve as ng
+
+    ng.SetNumThreads(threads)
+    with ng.TaskManager() if threads > 1 else nullcontext():
+        return _ngsolve(case)
+
+
+def _ngsolve(case):
     """BDDC with static condensation; the boundary's facets are found outside the clock."""
     import ngsolve as ng
     from ngsolve.krylovspace import CGSolver
@@ -78,8 +87,8 @@ def ngsolve(case):
     return V.ndof, inverse.iterations - 1, lambda: ng.InnerProduct(f.vec, solution.vec)
 
 
-def dolfinx(case, how="mumps", sign=1.0, element=None, comm=None):
-    """With MUMPS's Cholesky and tuned FFCx, or with our operator, or with our `LinearProblem`."""
+def dolfinx(case, element=None, comm=None):
+    """With our operator and our preconditioner in PETSc's CG."""
     from mpi4py import MPI  # noqa: F401
 
     import ufl
@@ -90,44 +99,25 @@ def dolfinx(case, how="mumps", sign=1.0, element=None, comm=None):
     from basix_tn_elements import fenicsx
 
     domain, k = dolfinx_mesh(case, comm), case.degree
-    V, D = (
-        fem.functionspace(domain, (element or case.family, k)),
-        ufl.curl if case.family == "N2E" else ufl.div,
-    )
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    V = fem.functionspace(domain, (element or case.family, k))
+    v = ufl.TestFunction(V)
     domain.topology.create_connectivity(case.dim - 1, case.dim)
     walls = fem.locate_dofs_topological(
         V, case.dim - 1, mesh.exterior_facet_indices(domain.topology)
     )
     bcs = [fem.dirichletbc(fem.Function(V), walls)]
-    a = ufl.inner(D(u), D(v)) * ufl.dx(degree=2 * k - 2) + sign * ufl.inner(u, v) * ufl.dx(
-        degree=2 * k
-    )
     L = ufl.inner(ufl.as_vector(source(ufl.SpatialCoordinate(domain), case.dim)), v) * ufl.dx
-    if how == "operator":
-        b = petsc.assemble_vector(fem.form(L, jit_options=OPTIMISED))
-        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        petsc.set_bc(b, bcs)
-        ksp, x = PETSc.KSP().create(domain.comm), b.duplicate()
-        ksp.setOperators(
-            fenicsx.operator(V, 1.0, 1.0, bcs), fenicsx.preconditioner(V, 1.0, 1.0, bcs)
-        )
-        ksp.setType("cg")
-        ksp.getPC().setType("mat")
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setTolerances(rtol=RTOL)
-        ksp.solve(b, x)
-        work = b.dot(x)
-    else:
-        options = {"bcs": bcs, "petsc_options_prefix": f"{how}_"}
-        if how == "mumps":
-            problem = petsc.LinearProblem(
-                a, L, petsc_options=MUMPS, jit_options=OPTIMISED, **options
-            )
-        else:
-            problem = fenicsx.LinearProblem(a, L, **options)
-        problem.solve()
-        ksp, work = problem.solver, problem.b.dot(problem.x)
+    b = petsc.assemble_vector(fem.form(L, jit_options=OPTIMISED))
+    b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    petsc.set_bc(b, bcs)
+    ksp, x = PETSc.KSP().create(domain.comm), b.duplicate()
+    ksp.setOperators(fenicsx.operator(V, 1.0, 1.0, bcs), fenicsx.preconditioner(V, 1.0, 1.0, bcs))
+    ksp.setType("cg")
+    ksp.getPC().setType("mat")
+    ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+    ksp.setTolerances(rtol=RTOL)
+    ksp.solve(b, x)
+    work = b.dot(x)
     return V.dofmap.index_map.size_global, ksp.getIterationNumber(), lambda: work
 
 

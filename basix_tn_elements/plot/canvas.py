@@ -31,33 +31,41 @@ def in_plane(points: Array) -> Array:
     return np.pad(points, [(0, 0), (0, max(0, 2 - points.shape[1]))])
 
 
-def outline(ax: Any, vertices: Array, margin: float) -> None:
-    """Draw a simplex to scale, with no axis decorations."""
+def outline(ax: Any, vertices: Array, margin: float, tips: Array | None = None) -> None:
+    """Draw a simplex to scale, with no axis decorations. In 3D the view keeps ``tips`` apart."""
     corners = in_plane(vertices)
-    for edge in combinations(corners, 2):
-        ax.plot(*np.transpose(edge), color="0.7", linewidth=1, zorder=1)
+    if corners.shape[1] == 3:
+        _solid(ax, corners, lattice(3, 3) @ corners / 3 if tips is None else tips)
+    else:
+        for edge in combinations(corners, 2):
+            ax.plot(*np.transpose(edge), color="0.7", linewidth=1, zorder=1)
     low, high = corners.min(axis=0) - margin, corners.max(axis=0) + margin
     ax.set(**{f"{name}lim": (a, b) for name, a, b in zip("xyz", low, high, strict=False)})
     if len(low) == 3:
         ax.set_box_aspect(high - low, zoom=1.35)
         ax.set_proj_type("ortho")
-        ax.view_init(*_clearest_view(corners))
     else:
         ax.set_aspect("equal")
         ax.set_ylim(top=max(high[1], 0.45))  # room for a legend above an interval
     ax.set_axis_off()
 
 
-def _clearest_view(vertices: Array) -> tuple[float, float]:
-    """Return the elevation and azimuth that keep the lattice points of degree 3 furthest apart."""
-    points = lattice(3, 3) @ vertices
+def _solid(ax: Any, vertices: Array, points: Array) -> None:
+    """Draw a tetrahedron like glass, seen from where some points are furthest apart."""
     gaps = np.array([a - b for a, b in combinations(points, 2)])
-    views = np.mgrid[10:36, -180:180:2].reshape(2, -1)
+    views = np.mgrid[10:21, -180:180:2].reshape(2, -1)
     up, around = np.radians(views)
-    sight = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
-    seen = (gaps**2).sum(axis=1)[:, None] - (gaps @ sight) ** 2
-    elevation, azimuth = views[:, np.argmax(seen.min(axis=0).round(9))]
-    return elevation, azimuth
+    sights = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    best = np.argmax(((gaps**2).sum(axis=1)[:, None] - (gaps @ sights) ** 2).min(axis=0).round(9))
+    ax.view_init(*views[:, best])
+    inward = np.linalg.inv(np.c_[vertices, np.ones(4)])[:3].T  # of the face opposite each vertex
+    facing = inward @ sights[:, best] < 0
+    for edge in map(list, combinations(range(4), 2)):
+        style = "-" if np.delete(facing, edge).any() else "--"
+        ax.plot(*vertices[edge].T, style, color="0.5", linewidth=1, zorder=1)
+    faces = [np.delete(vertices, i, axis=0) for i in np.flatnonzero(facing)]
+    polygons = require("mpl_toolkits.mplot3d.art3d").Poly3DCollection
+    ax.add_collection3d(polygons(faces, facecolors=["0.3", "0.7", "0.5"][: len(faces)], alpha=0.15))
 
 
 def arrows(ax: Any, points: Array, vectors: Array, colour: str, label: str | None = None) -> None:

@@ -34,7 +34,8 @@ def frames(
         vectors = np.array(by_point)[nodes, slots]
     length = (0.3 if dim == 3 else 0.4) / max(element.degree, 1.6)
     vectors = length * vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-    canvas.outline(ax, vertices, 1.1 * length)
+    tips = (points + vectors)[basis.nodes[nodes].max(axis=1) > 1 - 1e-9]
+    canvas.outline(ax, vertices, 1.1 * length, np.vstack([vertices, tips]))
     for owner, entities in enumerate(element.entity_dofs):
         if dofs := [dof for owned in entities for dof in owned]:
             name, colour = _kind(owner, dim)
@@ -59,11 +60,11 @@ def lattice(dim: int, degree: int, *, ax: Any = None) -> Any:
         ax.plot(*points[inside == kind].T, canvas.MARKERS[kind], color=colour, label=name)
     paper = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5}
     for rank, (point, alpha) in enumerate(zip(points, alphas, strict=True)):
-        label = f"{rank}: " + ("" if degree < 10 else ",").join(map(str, alpha))
+        label = f"({', '.join(map(str, alpha))})\nno. {rank}"
         below = point - 0.03 * np.eye(len(point))[-1]
         ax.text(*below, label, ha="center", va="top", fontsize=9, bbox=paper)
-    ax.legend(title="inside", loc="upper right", frameon=False)
-    ax.set_title(f"Lattice of degree {degree}, as rank: multi-index")
+    ax.legend(title="point inside", loc="upper right", frameon=False)
+    ax.set_title(f"Lattice of degree {degree}: multi-indices, and their order")
     return ax
 
 
@@ -100,7 +101,8 @@ def basis_function(element: ElementDefinition, index: int, *, ax: Any = None) ->
         canvas.arrows(
             ax, points, values / (1.1 * count * np.linalg.norm(values, axis=1).max()), "black"
         )
-    ax.plot(*spot[:, None], "o", color=canvas.COLOURS[1], zorder=4)
+    ax.plot(*spot[:, None], "o", color=canvas.COLOURS[1], zorder=4, label="its DoF's point")
+    ax.legend(loc="upper right", frameon=False)
     ax.set_title(f"{element.family}, degree {element.degree}: basis function {index}")
     return ax
 

@@ -12,6 +12,7 @@ _DOLFINX = (
 )
 _MENDS = {
     "matplotlib": "run: pip install matplotlib",
+    "mpl_toolkits": "run: pip install matplotlib",
     "h5py": "run: pip install h5py",
     "netCDF4": "run: pip install netCDF4",
     "pymetis": "run: pip install pymetis",

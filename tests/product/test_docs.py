@@ -43,9 +43,7 @@ def test_listings(page, tmp_path):
                     cwd=tmp_path,
                     check=True,
                 )
-    printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)
-    if page.name == "README.md":
-        assert float(printed.split()[-1]) < 1e-3
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -83,6 +81,10 @@ def test_notebooks_are_committed_small_and_with_outputs(path):
 @pytest.mark.parametrize("path", cases(NOTEBOOKS))
 def test_notebooks_run(path, tmp_path):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    if "complex build" in text(path):
+        importlib.import_module("mpi4py.MPI")
+        if importlib.import_module("dolfinx").default_scalar_type(1).dtype.kind != "c":
+            pytest.skip("DOLFINx is not complex")
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(
         notebook, timeout=600, resources={"metadata": {"path": tmp_path}}

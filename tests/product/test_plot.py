@@ -34,7 +34,7 @@ def test_pictures_of_a_cell(dim):
     assert (plot.frames(element, unit=True).name == "3d") == (dim == 3)
     assert "basis function 1" in plot.basis_function(element, 1).get_title()
     labels = [text.get_text() for text in plot.lattice(dim, 2).texts]
-    assert len(labels) == element.dim // dim and labels[1] == "1: 11" + "0" * (dim - 1)
+    assert len(labels) == element.dim // dim and labels[1] == f"(1, 1{', 0' * (dim - 1)})\nno. 1"
 
 
 @pytest.mark.parametrize("dim", [2, 3])
