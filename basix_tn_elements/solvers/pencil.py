@@ -147,7 +147,7 @@ class Pencil:
             products = self.gram(vectors.conj(), masses)
             # Only the copies of one eigenvalue are mixed. The scaling keeps off the root's cut.
             scales = np.diag(products) ** -0.5
-            root = linalg.sqrtm(scales[:, None] * products * scales)
+            root = linalg.sqrtm(scales[:, None] * products * scales).astype(complex)
             vectors = np.linalg.solve(root, scales[:, None] * vectors)
         else:
             vectors = vectors / np.sqrt(np.abs(np.diag(self.gram(vectors, masses))))[:, None]

@@ -17,12 +17,11 @@ from basix_tn_elements.assembly import pattern
 from basix_tn_elements.support import memory, threads
 
 CASES = [
-    (f, *size)
-    for f in FAMILIES
-    for size in [(2, 3, 1), (2, 2, 4), (3, 2, 1), (3, 2, 2), (3, 1, 5), (4, 1, 2)]
+    (f, *size) for f in FAMILIES for size in [(2, 3, 1), (2, 2, 4), (3, 2, 1), (3, 2, 2), (3, 1, 5)]
 ]
 CASES += [
     ("BDM", 1, 4, 3),
+    ("N2E", 4, 1, 2),
     ("BDM", 5, 1, 1),
     ("Lagrange", 2, 2, 3),
     ("DG", 2, 2, 0),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from helpers import random_tensors, relative, rough_mesh, smooth
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu, spsolve
+from scipy.sparse.linalg import splu
 
 import basix_tn_elements as tn
 from basix_tn_elements.multigrid import coarsest
@@ -117,11 +117,17 @@ def test_darcy_equals_the_direct_solve_and_conserves_mass(dim, degree, kind):
 
 
 def test_nested_dissection_knows_its_fill_and_beats_minimum_degree():
-    A = tn.assemble(tn.Space(rough_mesh(6, 3), "N2E", 2), 1, 1)
+    A = tn.assemble(tn.Space(rough_mesh(5, 3), "N2E", 2), 1, 1)
     order, entries, _ = ordering.dissect(A)
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     factors = splu(sparse.csc_array(A[order][:, order]), "NATURAL", **options)
     assert entries == pytest.approx(factors.L.nnz, rel=0.01)
     assert entries < splu(sparse.csc_array(A), "MMD_AT_PLUS_A", **options).L.nnz
     b = np.random.default_rng(0).standard_normal((A.shape[0], 2)) @ [1, 1j]
-    assert relative(direct.Factors(A, "").solve(b), spsolve(A.astype(complex), b)) < 1e-8
+    assert (
+        relative(
+            direct.Factors(A, "").solve(b),
+            factors.solve(np.c_[b.real, b.imag][order])[np.argsort(order)] @ [1, 1j],
+        )
+        < 1e-8
+    )

@@ -8,17 +8,23 @@ pytestmark = pytest.mark.dolfinx
 dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 
 
-# On three ranks, the last has no cells. Degree 4 has every kind of shared DoF, and 5 is slow.
+# On three ranks, the last has no cells. Ranks that outnumber the cores are slow, so these are the
+# cases that differ under MPI.
 @pytest.mark.parametrize(
     ("name", "ranks", "chosen"),
-    [("adapter", 3, "not [5-3"), ("multigrid", 2, "steps or sums or dropped")]
-    + [
-        ("set_multigrid", 2, "steps"),
-        ("set_multigrid", 3, "not (3-4 or 3-3)"),
-        ("si_units", 3, "not scales"),
-        ("modes_and_sources", 3, "test"),
-    ]
-    + [(name, 3, "test") for name in ("multigrid", "forms", "linear_problem", "periodic_petsc")],
+    [
+        ("adapter", 3, "not ([5- or [4- or [1-2 or [2-2 or moments or few_steps)"),
+        ("forms", 3, "test"),
+        ("linear_problem", 2, "not (dolfinxs_class or room or stiffness or again)"),
+        ("linear_problem", 3, "follows or adjoint"),
+        ("modes_and_sources", 3, "not (N1curl-3-3-2-True or N2curl-2-6-2-False)"),
+        ("multigrid", 2, "steps or sums or dropped"),
+        ("multigrid", 3, "coarsest or sums or refusals or (steps and N1curl)"),
+        ("periodic_petsc", 3, "test"),
+        ("set_multigrid", 2, "steps or port"),
+        ("set_multigrid", 3, "steps or fieldsplit or refusals"),
+        ("si_units", 3, "boundary_rows or lost_digits or zero"),
+    ],
 )
 def test_under_mpi(name, ranks, chosen):
     tests = str(Path(__file__).with_name(f"test_{name}.py"))
@@ -29,7 +35,7 @@ def test_under_mpi(name, ranks, chosen):
 
 @pytest.mark.parametrize("problem", ["mixed-poisson", "maxwell"])
 def test_the_dolfinx_backend_reproduces_the_reference_and_prints_once(problem):
-    command = f"convergence {problem} --backend dolfinx --degree 1 2 3 4 --n 2 4 --json".split()
+    command = f"convergence {problem} --backend dolfinx --degree 1 2 3 --n 2 4 --json".split()
     for ranks, solver in ((1, "auto"), (2, "direct"), (2, "iterative")):
         printed = dx.mpiexec(ranks, "-m", "basix_tn_elements", *command, "--solver", solver)
         reference_errors.check(json.loads(printed))

@@ -1,6 +1,6 @@
 """From a DOLFINx space of BDM, N2E, RT or N1curl to the solvers' own cells and DoFs.
 
-Both bases are Piola-mapped, so a curved mesh and its straight-sided twin share their coefficient
+Both bases are Piola-mapped, so a curved mesh and the straight one share their coefficient
 vectors. DOLFINx orients edges and faces by their vertices' global numbers, as the solvers do. So
 one change of basis serves all cells, once their interior DoFs are turned to the sorted cell's.
 """
