@@ -72,7 +72,7 @@ def slepc(case, known):
 
 
 def race(degree, dofs, names):
-    """One turn each, after a small problem has loaded the kernels. The peak is the first one's."""
+    """One turn each, after a small problem has compiled the forms. The peak is the first one's."""
     if len(names) > 1:
         from mpi4py import MPI  # noqa: F401
 

@@ -35,7 +35,7 @@ def test_under_mpi(name, ranks, chosen):
 
 @pytest.mark.parametrize("problem", ["mixed-poisson", "maxwell"])
 def test_the_dolfinx_backend_reproduces_the_reference_and_prints_once(problem):
-    command = f"convergence {problem} --backend dolfinx --degree 1 2 3 --n 2 4 --json".split()
+    command = f"convergence {problem} --backend dolfinx --degree 1 2 3 4 --n 2 4 --json".split()
     for ranks, solver in ((1, "auto"), (2, "direct"), (2, "iterative")):
         printed = dx.mpiexec(ranks, "-m", "basix_tn_elements", *command, "--solver", solver)
         reference_errors.check(json.loads(printed))
