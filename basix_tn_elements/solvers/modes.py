@@ -15,7 +15,7 @@ MAX_COUNT = 1000
 _DENSE, _DENSE_PART = 150, 1 / 8
 # Parts of the highest eigenvalue sought: the shift, whose square is the least that is not static;
 # the mass that the cycle is built with; and the penalty on gradients.
-_SHIFT, _CYCLE_SHIFT, _PENALTY = 1e-4, 0.3, 3.5
+_SHIFT, _CYCLE_SHIFT, _PENALTY = 1e-4, 0.6, 3.5
 # The part of the mesh's largest eigenvalue that round-off may give a static field.
 _ROUND_OFF = 1e-13
 # The tolerance of the search for a mode that has been missed.
@@ -137,6 +137,8 @@ def _search(
     whatever kind that is. Arnoldi's method may miss a copy of one, so a new start looks for more.
     """
     basis = pencil.random(0)
+    # Without loss, the error of a value is the square of its vector's.
+    tolerance = min(rtol, 1e-8) ** 0.5 / 30 if pencil.is_hermitian else min(rtol / 100, 1e-8)
 
     def operator(x: Array) -> Array:
         y = solve(pencil.stiffness(solve(pencil.mass(x))))
@@ -146,7 +148,7 @@ def _search(
 
     start, least = operator(pencil.random(1)[0]), 0.0
     while len(basis) < pencil.size / 3:
-        more = solvers.largest(operator, start, count, min(rtol / 100, 1e-8))
+        more = solvers.largest(operator, start, count, tolerance)
         # The second solve turns round-off into static fields, and one more takes them out.
         pure = applied(lambda x: solve(pencil.stiffness(x)), more.vectors)
         basis = np.vstack([basis, pencil.orthonormal(pure, basis)])
@@ -227,7 +229,7 @@ def by_cycle(
         return pencil.norms(left) / sizes**0.5, (energies / sizes / scale) ** 0.5
 
     # The scale is that of the highest eigenvalue sought. A rough first round corrects it.
-    block, wanted, penalty, scale, built = pencil.random(0), count, _PENALTY, 4.0, 0.0
+    block, wanted, penalty, scale, built = pencil.random(0), count, _PENALTY, 6.0, 0.0
     tolerance, ratio = _ROUGH, 0.0
     for _ in range(20):
         new = pencil.random(max(0, wanted + max(3, wanted // 4) - len(block)))
@@ -251,7 +253,7 @@ def by_cycle(
         elif gradients.any():
             penalty, tolerance = 2 * penalty, _ROUGH
         elif tolerance == _ROUGH:
-            tolerance = (min(rtol, 1e-8) * max(curls[0], 0.01)) ** 0.5 / 2
+            tolerance = (min(rtol, 1e-8) * max(curls[0], 0.01)) ** 0.5 / 1.5
         elif statics > _MOST_STATICS:
             break
         elif wanted - statics < count:

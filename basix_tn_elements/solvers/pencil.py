@@ -1,5 +1,6 @@
 """The eigenproblem ``K x = λ M x`` in units of its own, and its modes within a subspace."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -43,7 +44,7 @@ class Pencil:
 
     def __init__(
         self,
-        products: tuple[Function, Function],
+        products: Sequence[Function],
         sizes: tuple[Array, Array],
         dtype: Any,
         dim: int,

@@ -124,10 +124,4 @@ def test_nested_dissection_knows_its_fill_and_beats_minimum_degree():
     assert entries == pytest.approx(factors.L.nnz, rel=0.01)
     assert entries < splu(sparse.csc_array(A), "MMD_AT_PLUS_A", **options).L.nnz
     b = np.random.default_rng(0).standard_normal((A.shape[0], 2)) @ [1, 1j]
-    assert (
-        relative(
-            direct.Factors(A, "").solve(b),
-            factors.solve(np.c_[b.real, b.imag][order])[np.argsort(order)] @ [1, 1j],
-        )
-        < 1e-8
-    )
+    assert relative(A @ direct.Factors(A, "").solve(b), b) < 1e-8

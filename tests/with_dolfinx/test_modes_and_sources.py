@@ -63,6 +63,23 @@ def test_a_loaded_cavity_with_a_second_conductor_in_si_units(iterates, name, dim
     assert np.isclose(dx.norm(curl(fields[-1])) ** 2 / MU0, values[-1], rtol=1e-7)
 
 
+@pytest.mark.parametrize("case", ["lowest order", "no wall", "curved", "varying", "mass in a"])
+def test_the_cycle_on_forms_that_are_not_quite_its_own(case):
+    mesh = dx.curved(5, 2) if case == "curved" else spread(6, 2)
+    V = fem.functionspace(mesh, ("N1curl", 1 if case == "lowest order" else 2))
+    a, m = forms(V, ufl.exp(ufl.SpatialCoordinate(mesh)[0]) if case == "varying" else 1.0)
+    bcs = [] if case in ("no wall", "lowest order") else walls(V)
+    if case == "mass in a":
+        a += forms(V, by_cell(mesh, lambda x: 20 + 50 * x[0]))[1]
+    with (
+        dx.iterating(),
+        nullcontext() if case == "mass in a" else patch.object(modes, "by_factors", None),
+        patch.object(modes, "_DENSE", 0),
+    ):
+        values = fenicsx.eigenmodes(a, m, 3, bcs=bcs).values
+    assert np.allclose(values, by_lapack(a, m, bcs)[:3], rtol=1e-8)
+
+
 @pytest.mark.parametrize("near", [None, 60.0])
 def test_curved_cells_facet_terms_and_loss(near):
     V = dx.our_space(mesh := dx.curved(5, 2), "N2E", 2)

@@ -14,7 +14,9 @@ from basix_tn_elements.fenicsx.spaces import coefficients
 from basix_tn_elements.fenicsx.spaces.adapter import function_space
 from basix_tn_elements.fenicsx.spaces.sorted_dofs import DolfinxBridge
 from basix_tn_elements.matrix_free.mass_stiffness import Problem, pose, require_positive
-from basix_tn_elements.matrix_free.transfers import as_function, image, join, split
+from basix_tn_elements.matrix_free.sorted_cells import Dofs
+from basix_tn_elements.matrix_free.transfers import as_function, between, image, join, split
+from basix_tn_elements.multigrid.cycle import through
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.support.arrays import Array, sum_by_index
 from basix_tn_elements.support.tables import Table, Tabular
@@ -51,7 +53,7 @@ def operator(V: Any, mass: Any = 1.0, stiffness: Any = 0.0, bcs: Iterable[Any] =
         raise ValueError("the mesh has curved cells; assemble the matrix with fenicsx.form")
     link, problem, fixed = connect(V, mass, stiffness, fixed_dofs(V, bcs), positive=False)
     require_scalars(np.array(1j if problem.is_complex else 1.0))
-    return as_matrix(_Action(link, problem, fixed))
+    return as_matrix(Action(link, problem, fixed))
 
 
 def connect(
@@ -101,13 +103,21 @@ class _Shell:
 
 
 class Cycle(Tabular, _Shell):
-    """The context of `preconditioner`, for any form that the hierarchy takes."""
+    """The context of `preconditioner`, for any form that the hierarchy takes.
 
-    def __init__(self, link: DolfinxBridge, problem: Problem, fixed: Array) -> None:
+    With ``potentials``, the form is on those, and the map is ``G B Gᵀ`` for its cycle B.
+    """
+
+    def __init__(
+        self, link: DolfinxBridge, problem: Problem, fixed: Array, potentials: Dofs | None = None
+    ) -> None:
         super().__init__(link, fixed)
         self._backend = PetscBackend(link.ranks.comm)
         with serial_blas():
-            self._hierarchy = Hierarchy(problem, link.dofs, self._backend)
+            self._hierarchy = Hierarchy(problem, potentials or link.dofs, self._backend)
+        self._solve = self._hierarchy.solve
+        if potentials:
+            self._solve = through(between(potentials, link.dofs), self._solve)
         # A DoF that the cells of several ranks have is split evenly between those.
         holders = np.zeros((1, link.size))
         holders[0, link.table] = 1
@@ -116,7 +126,7 @@ class Cycle(Tabular, _Shell):
 
     def precondition(self, x: Array) -> Array:
         """Apply the cycle to this rank's owned entries."""
-        transfer, weights, solve = self.link.outward, self._weights, self._hierarchy.solve
+        transfer, weights, solve = self.link.outward, self._weights, self._solve
         return self.apply(lambda r: weights * image(transfer, solve(transfer.back(weights * r))), x)
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
@@ -124,7 +134,7 @@ class Cycle(Tabular, _Shell):
 
     multTranspose = multHermitian = mult
 
-    def destroy(self, matrix: Any) -> None:
+    def destroy(self, matrix: Any = None) -> None:
         """PETSc would never free objects that are dropped while it collects this matrix."""
         self._backend.destroy()
 
@@ -135,13 +145,19 @@ class Cycle(Tabular, _Shell):
         return self._hierarchy.table()
 
 
-class _Action(_Shell):
+class Action(_Shell):
+    """The context of `operator`."""
+
     def __init__(self, link: DolfinxBridge, problem: Problem, fixed: Array) -> None:
         super().__init__(link, fixed)
         self._problem, self._forward = problem, self._product(problem)
 
+    def product(self, x: Array) -> Array:
+        """Apply the form to this rank's owned entries."""
+        return self.apply(self._forward, x)
+
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        y.array_w[:] = self.apply(self._forward, x.array_r)
+        y.array_w[:] = self.product(x.array_r)
 
     def multTranspose(self, matrix: Any, x: Any, y: Any) -> None:
         y.array_w[:] = self.apply(self._transposed, x.array_r)

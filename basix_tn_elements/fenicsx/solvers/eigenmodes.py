@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,14 +19,16 @@ from basix_tn_elements.fenicsx.solvers.slepc import SlepcEigensolvers
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.solvers import modes
+from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
 from basix_tn_elements.solvers.judgement import Function
 from basix_tn_elements.solvers.pencil import Modes, Pencil
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.threads import serial_blas
 
 _RTOL = 1e-8
-# A cycle is taken if a factorisation costs this many of its steps for each mode.
-_STEPS_A_MODE = 25
+# A cycle is taken if a factorisation costs this many of its steps for each mode, with SciPy's
+# LOBPCG and with SLEPc's. That takes four products for each of SciPy's, but is distributed.
+_STEPS_A_MODE = 14, 30
 
 
 class Eigenmodes(NamedTuple):
@@ -61,88 +64,74 @@ def eigenmodes(
     near = near if near is None or near.imag else near.real
     with Owner(V.mesh.comm) as owner, serial_blas():
         problem = _Problem(owner, a, m, list(bcs or ()), count)
-        pencil, solvers, found = problem.pencil, SlepcEigensolvers(problem.K), None
-        if near is None and problem.should_iterate(count):
+        solvers, found = SlepcEigensolvers(problem.K), None
+        if near is None and problem.should_iterate():
             with suppress(UnsupportedError, np.linalg.LinAlgError):
-                parts = problem.make_cycle, problem.gradient()
-                found = modes.by_cycle(pencil, count, *parts, solvers, _RTOL)
+                found = problem.by_cycle(solvers)
         if found is None:
+            pencil = problem.pencil
             found = modes.by_factors(pencil, count, near, 1.0, problem.factorise, solvers, _RTOL)
     return _as_functions(V, found)
 
 
 class _Problem:
-    """The two matrices, and one solver of their combination at a time."""
+    """The two matrices, and one factorisation of their combination at a time."""
 
     def __init__(self, owner: Owner, a: Any, m: Any, bcs: list[Any], count: int) -> None:
-        self._owner, self._forms, self._bcs, self._plan = owner, (a, m), bcs, Plan(a)
+        self._owner, self._forms, self._count, self._plan = owner, [a, m], count, Plan(a)
         self._latest, V = owner.keep(Owner(owner.comm)), self._plan.leading
-        assemble, self._space = load("dolfinx.fem.petsc").assemble_matrix, Numbered(V)
+        assemble, space = load("dolfinx.fem.petsc").assemble_matrix, Numbered(V)
         self.K, self._M = matrices = [owner.keep(assemble(form(f), bcs=bcs)) for f in (a, m)]
         for matrix in matrices:
             matrix.assemble()
-        marks = np.ones(len(self._space.numbers), dtype=bool)
+        self._fixed = np.zeros(len(space.numbers), dtype=bool)
         for dofs in (versions.constrained_dofs(V, bc) for bc in bcs):
-            marks[[] if dofs is None else dofs] = False
-        self._free = marks[: self._space.sizes[0]]
-        judges = [owner.judge(A, groups=self._space.entities) for A in matrices]
-        self._sizes, masses = judges[0].sizes, self._free * np.abs(owner.diagonal(self._M))
+            self._fixed[[] if dofs is None else dofs] = True
+        self._free = ~self._fixed[: space.sizes[0]]
+        self._judges = K, M = [owner.judge(A, groups=space.entities) for A in matrices]
+        masses = self._free * np.abs(owner.diagonal(self._M))
         if owner.ranks.sum(np.count_nonzero(self._free & (masses == 0))):
             raise ValueError("m vanishes in some cells; give it a mass everywhere")
-        sizes = self._sizes / np.where(self._free, judges[1].sizes, 1) * masses, masses
-        products = judges[0].product, judges[1].product
-        dtype, dim = judges[0].probe.dtype, V.mesh.topology.dim
-        self.pencil = Pencil(products, sizes, dtype, dim, count, owner.ranks, owner.comm.rank)
+        self._pencil_of = partial(
+            Pencil,
+            sizes=(K.sizes / np.where(self._free, M.sizes, 1) * masses, masses),
+            dtype=K.probe.dtype,
+            dim=V.mesh.topology.dim,
+            count=count,
+            ranks=owner.ranks,
+            seed=owner.comm.rank,
+        )
+        self.pencil = self._pencil_of([K.product, M.product])
 
-    def should_iterate(self, count: int) -> bool:
+    def should_iterate(self) -> bool:
         plan, pencil = self._plan, self.pencil
-        if modes.is_small(pencil.size, count) or not pencil.is_hermitian or plan.why_factorise:
+        if (
+            modes.is_small(pencil.size, self._count)
+            or not pencil.is_hermitian
+            or plan.why_factorise
+        ):
             return False
-        return plan.budget * plan.leading.ufl_element().embedded_superdegree > _STEPS_A_MODE * count
+        degree = max(1, plan.leading.ufl_element().embedded_subdegree)
+        return plan.budget * degree > _STEPS_A_MODE[self._owner.comm.size > 1] * self._count
+
+    def by_cycle(self, solvers: modes.Eigensolvers) -> Modes:
+        from basix_tn_elements.fenicsx.solvers.mode_cycles import ModeCycles
+
+        solvers = solvers if self._owner.comm.size > 1 else SciPyEigensolvers(lambda: None)
+        with Owner(self._owner.comm) as owner:
+            parts = ModeCycles(owner, self._forms, self._judges, self._fixed)
+            pencil = self._pencil_of(parts.products)
+            return modes.by_cycle(
+                pencil, self._count, parts.shifted, parts.gradient, solvers, _RTOL
+            )
 
     def factorise(self, shift: complex) -> Function:
-        matrix = self._combined(-shift)
-        return PetscFactors(self._latest, matrix, self._latest.judge(matrix), "tn_modes_", {}).solve
-
-    def make_cycle(self, shift: float) -> Function:
-        from basix_tn_elements.fenicsx.solvers.cycles import Cycles
-
-        (a, m), V = self._forms, self._plan.leading
-        factor = load("dolfinx.fem").Constant(V.mesh, self.pencil.dtype.type(shift))
-        matrix = self._combined(shift)
-        cycles = self._latest.keep(Cycles(Plan(a + factor * m), lambda: self._bcs))
-        cycle = self._latest.keep(cycles.build(matrix, self._latest.function(matrix.mult, matrix)))
-        if not cycle.is_definite:
-            raise UnsupportedError("the forms are not definite")
-        return cycle
-
-    def gradient(self) -> Function:
-        """The potentials are those that no condition and no term on facets sees."""
-        owner, space = self._owner, self._space
-        G = owner.keep(space.map_from(space.potentials))
-        forth, back = owner.function(G.mult, G), owner.function(G.multTranspose, G, True)
-        rng = np.random.default_rng(owner.comm.rank)
-        seen = back(self.pencil.inward(self.pencil.stiffness(self.pencil.random(1)[0])))
-        bound = sum(
-            np.abs(back(rng.standard_normal(len(self._free)) * self._sizes * self.pencil.weights))
-            for _ in range(3)
-        )
-        kept = (back(~self._free * rng.uniform(1, 2, len(self._free))) == 0) & (
-            np.abs(seen) * self.pencil.unit <= 1e-9 * bound
-        )
-        owner.scale(G, None, kept)
-        laplacian = owner.keep(self._M.ptap(G))
-        laplacian = owner.regular(laplacian, kept, 1e-10 * np.abs(owner.diagonal(laplacian)))
-        solve = PetscFactors(owner, laplacian, owner.judge(laplacian), "tn_modes_", {}).solve
-        return lambda residual: forth(solve(back(residual)))
-
-    def _combined(self, factor: complex) -> Any:
-        """Return ``K + factor × M`` with the identity on the fixed DoFs, and free the last one."""
-        self._latest.destroy()
-        matrix = self._latest.keep(self.K.copy())
-        matrix.axpy(factor, self._M)
-        self._latest.set_diagonal(matrix, np.where(self._free, self._latest.diagonal(matrix), 1))
-        return matrix
+        (owner := self._latest).destroy()
+        (matrix := owner.keep(self.K.copy())).axpy(-shift, self._M)
+        owner.set_diagonal(matrix, np.where(self._free, owner.diagonal(matrix), 1))
+        # Below the spectrum the gradients' pivots are small, and to delay them only adds fill.
+        threshold = 1e-7 if shift.real < 0 else None
+        return PetscFactors(owner, matrix, owner.judge(matrix), "tn_modes_", {}, threshold).solve
 
 
 def _space(a: Any, m: Any) -> Any:

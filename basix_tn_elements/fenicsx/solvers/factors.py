@@ -23,6 +23,7 @@ class PetscFactors:
         judge: Its judge, whose weights scale it, so that the pivots do not depend on the units.
         prefix: That of PETSc's options.
         named: The caller's options.
+        threshold: The least pivot, as a part of its column, in place of MUMPS's 0.01.
 
     Attributes:
         pc: PETSc's solver of the scaled matrix.
@@ -33,7 +34,13 @@ class PetscFactors:
     """
 
     def __init__(
-        self, owner: Owner, matrix: Any, judge: Judge, prefix: str, named: Mapping[str, Any]
+        self,
+        owner: Owner,
+        matrix: Any,
+        judge: Judge,
+        prefix: str,
+        named: Mapping[str, Any],
+        threshold: float | None = None,
     ) -> None:
         PETSc, self._weights = load("petsc4py.PETSc"), np.where(judge.weights > 0, judge.weights, 1)
         package = named.get("pc_factor_mat_solver_type", factor_package())
@@ -53,6 +60,8 @@ class PetscFactors:
                 for number, value in ((14, room), (24, 1)):
                     if f"mat_mumps_icntl_{number}" not in named:
                         pc.getFactorMatrix().setMumpsIcntl(number, value)
+                if threshold is not None:
+                    pc.getFactorMatrix().setMumpsCntl(1, threshold)
             pc.setUp()
             code = pc.getFactorMatrix().getMumpsInfog(1) if mumps else 0
             if code not in _WANTS_ROOM or room == _ROOM[-1] or "mat_mumps_icntl_14" in named:

@@ -85,7 +85,7 @@ class FormCycle:
 
     def destroy(self) -> None:
         """Free PETSc's objects."""
-        self._cycle.destroy(None)
+        self._cycle.destroy()
 
     def build(self, product: Callable[[Array], Array]) -> None:
         """Make the levels, given the product with the matrix."""

@@ -31,7 +31,7 @@ from basix_tn_elements.support.notices import warn
 from basix_tn_elements.support.ranks import OneRank
 
 # By dimension, how many times more DoFs are factorised than for one load.
-_MANY_LOADS = {2: 20, 3: 1}
+_MANY_LOADS = {2: 20, 3: 3}
 
 
 class ModeSolution(NamedTuple):
