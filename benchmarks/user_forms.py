@@ -105,7 +105,7 @@ def port(rough=False):
 def circuit(path):
     """The coupler of circuit_mesh.py at 10 GHz, with four ports."""
     domain = distributed(*np.load(path).values())
-    domain.topology.create_connectivity(2, 0)
+    domain.topology.create_connectivity(2, 3)
     plane = mesh.locate_entities(domain, 2, lambda x: abs(x[2]) < 1e-6 * HEIGHT)
     x, y, _ = mesh.compute_midpoints(domain, 2, plane).T
     on_a_line, end = (abs(y) > GAP / 2) & (abs(y) < GAP / 2 + WIDTH), abs(x) - LENGTH / 2

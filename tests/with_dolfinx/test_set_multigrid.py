@@ -18,6 +18,8 @@ from ufl import cross, curl, div, inner
 
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx.solvers import matrix_cycle
+from basix_tn_elements.fenicsx.solvers.gamg import algebraic_cycle
+from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
 
 
 def space(mesh, name, degree):
@@ -182,3 +184,23 @@ def test_linear_problem_on_a_port_a_tensor_and_a_metal():
         problem = fenicsx.LinearProblem(a, L)
         assert dx.distance(problem.solve(), dx.solve(a, L)) < 1e-7
     assert "GMRES with multigrid on the assembled matrix" in fenicsx.explain(problem).solver
+
+
+@pytest.mark.parametrize("turn", [1, 1j, -1 - 1j][: 3 if dx.IS_COMPLEX else 1])
+def test_steps_of_amg_contract_on_one_component_of_an_eddy_current(turn):
+    """The auxiliary spaces follow one another, so one that diverges would ruin the cycle."""
+    V = fem.functionspace(mesh := dx.spread(14, 3), ("P", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    iron = dx.by_cell(mesh, lambda x: (abs(x - 0.4) < 0.25).all(axis=0))
+    a = (ufl.inner(u.dx(0), v.dx(0)) + ufl.inner(u.dx(1), v.dx(1))) / (1 + 499 * iron)
+    a += (1 + (1j if dx.IS_COMPLEX else 1) * 1e3 * iron) * ufl.inner(u, v)
+    with Owner(mesh.comm) as owner:
+        (A := owner.keep(dx.dolfinx.fem.petsc.assemble_matrix(dx.form(a * ufl.dx)))).assemble()
+        A.scale(turn)
+        judge = owner.judge(A)
+        cycle = algebraic_cycle(owner, owner.keep(A.copy()), judge.sizes > 0)
+        residual, energies = judge.probe, []
+        for _ in range(30):
+            residual = residual - judge.product(step := cycle(residual))
+            energies.append(abs(owner.ranks.sum(np.vdot(step, judge.product(step)))))
+    assert (np.diff(energies) < 0).all() and energies[-1] < 1e-3 * energies[0]

@@ -43,8 +43,8 @@ def eigenmodes(
 ) -> Eigenmodes:
     """Find modes of ``a = value × m`` with a value that is not zero, in rising order.
 
-    They are orthonormal in m, as those of `solve_modes` are. SLEPc finds them, with multigrid where
-    that is faster, and otherwise with MUMPS.
+    They are orthonormal in m, as those of `solve_modes` are. LOBPCG with multigrid finds them
+    where that is faster, and otherwise SLEPc with MUMPS.
 
     Args:
         a: A bilinear UFL form on N1curl, N2curl or our N2E, such as a curl-curl.

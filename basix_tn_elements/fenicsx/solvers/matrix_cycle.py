@@ -7,6 +7,7 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
+from basix_tn_elements.fenicsx.solvers.gamg import algebraic_cycle
 from basix_tn_elements.fenicsx.solvers.local_rows import LocalRows
 from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
@@ -192,12 +193,4 @@ class MatrixCycle(Tabular, Owner):
         return lambda residual: up(solver(down(residual)))
 
     def _amg(self, A: Any, kept: Array, shifts: Array) -> Solver:
-        PETSc, regular = load("petsc4py.PETSc"), self.regular(A, kept, shifts)
-        pc = self.keep(PETSc.PC().create(self.comm))
-        pc.setOptionsPrefix("tn_coarse_gamg_")
-        pc.setOperators(regular)
-        pc.setType("gamg")
-        pc.setFromOptions()
-        pc.setUp()
-        solve = self.function(pc.apply, regular)
-        return lambda residual: kept * solve(kept * residual)
+        return algebraic_cycle(self, self.regular(A, kept, shifts), kept)

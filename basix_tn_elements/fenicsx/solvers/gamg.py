@@ -1,0 +1,47 @@
+"""PETSc's algebraic multigrid, for a scalar Laplacian whose coefficients may be complex."""
+
+from typing import Any
+
+import numpy as np
+
+from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
+from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.support.arrays import Array
+
+
+def algebraic_cycle(owner: Owner, matrix: Any, kept: Array) -> Function:
+    """Return one cycle on the rows that are kept. It takes the matrix over, and is collective.
+
+    The maps between the levels come from the real part. Complex ones would let a coarse matrix
+    leave the half plane that the fine one lies in, and its smoother would then diverge.
+    """
+    turn = _turn(owner, owner.diagonal(matrix)[kept])
+    owner.scale(matrix, np.where(kept, turn, 1), None)
+    *pattern, values = matrix.getValuesCSR()
+    pc = owner.keep(load("petsc4py.PETSc").PC().create(owner.comm))
+    pc.setOptionsPrefix("tn_coarse_gamg_")
+    pc.setOperators(matrix)
+    pc.setType("gamg")
+    pc.setFromOptions()
+    for entries in (values.real, values)[: 1 + bool(owner.ranks.sum(values.imag.any()))]:
+        matrix.setValuesCSR(*pattern, np.ascontiguousarray(entries, values.dtype))
+        matrix.assemble()
+        pc.setUp()
+        for smoother in map(pc.getMGSmoother, range(1, pc.getMGLevels())):
+            smoother.setType("richardson")
+            smoother.setTolerances(max_it=1)
+            smoother.getPC().setType("sor")
+            smoother.setFromOptions()
+    solve = owner.function(pc.apply, matrix)
+    return lambda residual: kept * solve(turn * kept * residual)
+
+
+def _turn(owner: Owner, diagonal: Array) -> Any:
+    """Return the unit number that centres the diagonal's phases on the positive axis."""
+    if not np.iscomplexobj(diagonal):
+        return 1.0
+    mean = np.angle(owner.ranks.sum(np.exp(1j * np.angle(diagonal)).sum()))
+    angles = np.angle(diagonal * np.exp(-1j * mean))
+    above, below = (owner.ranks.max((sign * angles).max(initial=0)) for sign in (1, -1))
+    return np.exp(-1j * (mean + (above - below) / 2))
