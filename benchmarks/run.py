@@ -55,7 +55,7 @@ def million(args):
 
 
 def modes(_):
-    keys = [(2, 5000), (2, 30_000), (4, 100_000), (2, 300_000), (4, 300_000)]
+    keys = [(2, 5000), (2, 30_000), (2, 100_000), (4, 100_000), (2, 300_000), (4, 300_000)]
     names = ["solve_modes", "eigenmodes", "slepc"]
     results = {key: measure("modes.race", *key, names) for key in keys}
     return report.modes(results | {(4, 10**6): measure("modes.race", 4, 10**6, names[:1])})
