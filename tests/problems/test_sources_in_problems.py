@@ -25,7 +25,7 @@ def test_a_loops_field_on_its_axis():
     loop = tn.Wire(radius * np.c_[np.cos(angles), np.sin(angles), 0 * angles], 3.0)
     V, A = tn.solve_magnetostatics(open_space(12, 3, 0.7 * radius, 14), 2, loop, mu=MU0)
     exact = MU0 * 3.0 * radius**2 / (2 * (radius**2 + z**2) ** 1.5)
-    assert np.allclose(V.curl(A, np.c_[0 * z, 0 * z, z])[:, 2], exact, rtol=0.02, atol=0)
+    assert np.allclose(V.curl(A, np.c_[0 * z, 0 * z, z])[:, 2], exact, rtol=0.01, atol=0)
 
 
 @each_solver
@@ -43,7 +43,7 @@ def test_a_sheet_between_plates(solver, dim):
 
 
 def test_a_uniformly_magnetised_ball():
-    mesh, remanence = open_space(10, 3, 0.01, 12), np.array([0, 0, 1.2])
+    mesh, remanence = open_space(12, 3, 0.01, 12), np.array([0, 0, 1.2])
     V, A = tn.solve_magnetostatics(
         mesh, 2, mu={"air": MU0, "core": 1.05 * MU0}, remanence={"core": remanence, "air": 0.0}
     )
