@@ -23,7 +23,7 @@ def open_space(n, dim, core, reach):
 def test_a_loops_field_on_its_axis():
     radius, angles, z = 0.01, np.linspace(0, 2 * np.pi, 201), np.array([0, 0.002, -0.004])
     loop = tn.Wire(radius * np.c_[np.cos(angles), np.sin(angles), 0 * angles], 3.0)
-    V, A = tn.solve_magnetostatics(open_space(12, 3, 0.7 * radius, 14), 2, loop, mu=MU0)
+    V, A = tn.solve_magnetostatics(open_space(10, 3, 0.7 * radius, 14), 3, loop, mu=MU0)
     exact = MU0 * 3.0 * radius**2 / (2 * (radius**2 + z**2) ** 1.5)
     assert np.allclose(V.curl(A, np.c_[0 * z, 0 * z, z])[:, 2], exact, rtol=0.01, atol=0)
 
