@@ -79,7 +79,8 @@ def test_notebooks_are_committed_small_and_with_outputs(path):
 
 @pytest.mark.notebook
 @pytest.mark.parametrize("path", cases(NOTEBOOKS))
-def test_notebooks_run(path, tmp_path):
+def test_notebooks_run(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # or no picture is drawn
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     if "complex build" in text(path):
         importlib.import_module("mpi4py.MPI")
