@@ -45,6 +45,7 @@ class Hierarchy:
         dofs: The finest space.
         backend: For the coarsest solves.
         direct: Factorise the finest level, so that the cycle is a direct solver.
+        gauged: Leave out the potentials, for a caller who solves for those apart.
 
     Attributes:
         solve: Maps a residual to a field.
@@ -54,9 +55,14 @@ class Hierarchy:
     """
 
     def __init__(
-        self, problem: Problem, dofs: Dofs, backend: Backend, direct: bool = False
+        self,
+        problem: Problem,
+        dofs: Dofs,
+        backend: Backend,
+        direct: bool = False,
+        gauged: bool = False,
     ) -> None:
-        self._definite, self._backend = problem.is_definite, backend
+        self._definite, self._backend, self._gauged = problem.is_definite, backend, gauged
         self._problem = self.magnitudes = problem if direct else problem.mapped(Density.smoothed)
         if not self._definite:
             self.magnitudes = self._problem.mapped(lambda given: given.mapped(magnitude))
@@ -99,7 +105,7 @@ class Hierarchy:
             self.diagonal = np.abs((matrix := problem.matrix(dofs)).diagonal())
             return self._backend.direct(matrix, dofs)
         if degree == scalar:
-            solve = self._auxiliary(dofs, matrix := self.magnitudes.matrix(dofs), True)
+            solve = self._auxiliary(dofs, matrix := self.magnitudes.matrix(dofs), not self._gauged)
             self.diagonal = matrix.diagonal()
             # Where materials jump, the auxiliary spaces are the weak link.
             repeats = (
@@ -131,13 +137,13 @@ class Hierarchy:
         leading = problem.mass if problem.stiffness is None else problem.stiffness
         blocks = BlockInverse(dofs, entity_blocks(form, dofs), shift)
         parts: list[Part] = [(blocks, None, self._phases(leading, dofs))]
-        if (potential := potentials(dofs.element)) is not None:
+        if not self._gauged and (potential := potentials(dofs.element)) is not None:
             inner = Dofs(dofs.cells, potential)
             blocks = BlockInverse(inner, entity_blocks(form, inner), _POTENTIAL_SHIFT)
             parts.append((blocks, between(inner, dofs), self._phases(problem.mass, inner)))
         return parts
 
-    def _auxiliary(self, dofs: Dofs, matrix: sparse.csr_array, outermost: bool) -> Solver:
+    def _auxiliary(self, dofs: Dofs, matrix: sparse.csr_array, with_potentials: bool) -> Solver:
         """Hiptmair and Xu's method: AMG on each component of vector P1, and on the potentials.
 
         The potentials of H(div) are in H(curl), and need no potentials of their own.
@@ -156,7 +162,7 @@ class Hierarchy:
         parts: list = [(_jacobi(matrix, dofs), None, None)]
         operator: Map = SparseMap(matrix)
         positive = operator
-        if outermost and (potential := potentials(element)) is not None:
+        if with_potentials and (potential := potentials(element)) is not None:
             inner = Dofs(cells, potential)
             lift = assembled_transfer(local_map(potential, element)[None], inner, dofs)
             laplacian = replace(self.magnitudes, stiffness=None).forms(dofs)[0].matrix(inner)

@@ -21,7 +21,7 @@ class SciPyEigensolvers:
         tick: Called at each solve with the factors or the cycle.
     """
 
-    def __init__(self, tick: Callable[[], Any]) -> None:
+    def __init__(self, tick: Callable[[], Any] = lambda: None) -> None:
         self._tick = tick
 
     def largest(self, operator: Function, start: Array, count: int, rtol: float) -> Modes:

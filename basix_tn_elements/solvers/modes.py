@@ -1,4 +1,4 @@
-"""The modes that are not static, by shifting and inverting or by a cycle, for either back end."""
+"""The modes that are not static, by shifting and inverting, for either back end."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -13,15 +13,12 @@ from basix_tn_elements.support.memory import require_memory
 MAX_COUNT = 1000
 # Up to this many DoFs, or for more than this part of them, all modes are found at once.
 _DENSE, _DENSE_PART = 150, 1 / 8
-# Parts of the highest eigenvalue sought: the shift, whose square is the least that is not static;
-# the mass that the cycle is built with; and the penalty on gradients.
-_SHIFT, _CYCLE_SHIFT, _PENALTY = 1e-4, 0.6, 3.5
+# Parts of the highest eigenvalue sought: the shift, and the least that is not static.
+_SHIFT, STATIC = 1e-4, 1e-8
 # The part of the mesh's largest eigenvalue that round-off may give a static field.
-_ROUND_OFF = 1e-13
+ROUND_OFF = 1e-13
 # The tolerance of the search for a mode that has been missed.
 _LOOSE = 1e-3
-# That of LOBPCG's first round, and the static fields beyond which it gives up.
-_ROUGH, _MOST_STATICS = 0.1, 30
 
 
 class Eigensolvers(Protocol):
@@ -86,7 +83,7 @@ def by_factors(
             return np.sort(np.abs(modes.values))[:wanted][-1:]
 
         def shift_for(highest: float) -> float:
-            return max(_SHIFT * highest, (_ROUND_OFF * pencil.top * highest) ** 0.5)
+            return max(_SHIFT * highest, (ROUND_OFF * pencil.top * highest) ** 0.5)
 
         found, highest, shift = None, 1.0, np.inf
         while shift > 3 * shift_for(highest):
@@ -103,7 +100,7 @@ def by_factors(
         return found if not centre or reach <= highest**power * (1 + rtol) else lowest(2 * wanted)
 
     found, value = None, centre ** (1 / power)
-    if not is_small(pencil.size, count) and abs(value) > max(_SHIFT, _ROUND_OFF * pencil.top):
+    if not is_small(pencil.size, count) and abs(value) > max(_SHIFT, ROUND_OFF * pencil.top):
         # A little beside it, since a caller may know an eigenvalue to all digits.
         found = search(value * (1 + np.pi / 1000), circle, count + 2)
     modes = nearest(found or lowest(count), count)
@@ -172,96 +169,11 @@ def _every_mode(pencil: Pencil, count: int) -> Modes:
         require_memory(10 * pencil.dtype.itemsize * pencil.size**2, "so many modes", "lower count")
         basis = pencil.random(pencil.size + 10)
         modes = pencil.within(pencil.orthonormal(basis, basis[:0]))
-        modes = modes.take(np.abs(modes.values) > 100 * _ROUND_OFF * pencil.top)
+        modes = modes.take(np.abs(modes.values) > 100 * ROUND_OFF * pencil.top)
         if len(modes.values) >= count:
             return modes
     held = f"fewer: it has {pencil.size} free DoFs" if pencil.size < count else len(modes.values)
     raise ValueError(
         f"count asks for {count} modes that are not static, and the space holds {held}; lower it, "
         "refine the mesh or raise the degree"
-    )
-
-
-def by_cycle(
-    pencil: Pencil,
-    count: int,
-    make_cycle: Callable[[float], Function],
-    gradient: Function,
-    solvers: Eigensolvers,
-    rtol: float,
-) -> Modes:
-    """Return the lowest modes of a definite problem.
-
-    A penalty lifts the gradients above the modes, and changes no mode. It needs no exact
-    projection, whose errors LOBPCG would amplify. Other static fields are found, and dropped.
-
-    Args:
-        pencil: The problem.
-        count: How many.
-        make_cycle: Takes τ, and returns an approximate inverse of ``K + τ M``.
-        gradient: Applies ``G B Gᵀ``, where B is a symmetric approximate inverse of ``Gᵀ M G``.
-        solvers: The library's.
-        rtol: For the eigenvalues, whose error is the square of the fields'.
-    """
-
-    def potential(residual: Array) -> Array:
-        return pencil.inward(gradient(pencil.inward(residual)))
-
-    def operator(x: Array) -> Array:
-        lifted = penalty * potential(pencil.mass(x)) + _CYCLE_SHIFT * x
-        return pencil.stiffness(x) + scale * pencil.mass(lifted)
-
-    def precondition(residual: Array) -> Array:
-        x = cycle(residual)
-        return x - potential(pencil.mass(x) - residual / (penalty * scale))
-
-    def purified(x: Array) -> Array:
-        for _ in range(3):
-            x = x - potential(pencil.mass(x))
-        return x
-
-    def errors(vectors: Array) -> tuple[Array, Array]:
-        """Return the residuals in LOBPCG's norm, and in that whose square is a value's error."""
-        images, masses = applied(operator, vectors), applied(pencil.mass, vectors)
-        sizes = pencil.dots(vectors, masses)
-        left = images - (pencil.dots(vectors, images) / sizes)[:, None] * masses
-        energies = np.abs(pencil.dots(left, applied(precondition, left)))
-        return pencil.norms(left) / sizes**0.5, (energies / sizes / scale) ** 0.5
-
-    # The scale is that of the highest eigenvalue sought. A rough first round corrects it.
-    block, wanted, penalty, scale, built = pencil.random(0), count, _PENALTY, 6.0, 0.0
-    tolerance, ratio = _ROUGH, 0.0
-    for _ in range(20):
-        new = pencil.random(max(0, wanted + max(3, wanted // 4) - len(block)))
-        if rebuilt := scale != built:
-            cycle, built = pencil.inverse(make_cycle(_CYCLE_SHIFT * scale * pencil.unit)), scale
-        block = np.vstack([block, applied(lambda x: purified(precondition(pencil.mass(x))), new)])
-        if rebuilt:
-            ratio = np.divide(*errors(block[wanted - 1 : wanted])).item()
-        values, block = solvers.lowest(
-            operator, pencil.mass, precondition, block, wanted, tolerance * ratio
-        )
-        values, found = values[:wanted] / scale - _CYCLE_SHIFT, block[:wanted]
-        curls = pencil.dots(found, applied(pencil.stiffness, found)) / scale
-        statics = np.count_nonzero(curls < max(_SHIFT**2, _ROUND_OFF * pencil.top / scale))
-        plain, true = errors(found[-1:] if tolerance == _ROUGH else found)
-        ratio = plain[np.argmax(true)] / true.max()
-        if (gradients := values - curls > 0.5 * values + tolerance).any():
-            block = found[~gradients]
-        if values[-1] > 1.3 or (_SHIFT**2 < values[-1] < 0.3 and statics < wanted):
-            scale, tolerance = scale * values[-1], _ROUGH
-        elif gradients.any():
-            penalty, tolerance = 2 * penalty, _ROUGH
-        elif tolerance == _ROUGH:
-            tolerance = (min(rtol, 1e-8) * max(curls[0], 0.01)) ** 0.5 / 1.5
-        elif statics > _MOST_STATICS:
-            break
-        elif wanted - statics < count:
-            wanted = count + statics * (1 + (statics == wanted))
-        elif (3 * true[statics:] ** 2 > rtol * curls[statics:]).any():
-            tolerance = min(tolerance, (rtol * curls[statics]) ** 0.5 / 2)
-        else:
-            return pencil.outward(pencil.within(applied(purified, found[statics:][:count])))
-    raise np.linalg.LinAlgError(
-        "the modes did not converge, or there are too many static fields; use solver='direct'"
     )

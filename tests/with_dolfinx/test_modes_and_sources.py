@@ -20,6 +20,7 @@ from ufl import curl, inner
 
 import basix_tn_elements as tn
 from basix_tn_elements import fenicsx
+from basix_tn_elements.fenicsx.solvers.mode_cycles import ModeCycles
 from basix_tn_elements.solvers import modes
 
 RANKS = 2 if WORLD.size == 3 else None
@@ -53,7 +54,9 @@ def test_a_loaded_cavity_with_a_second_conductor_in_si_units(iterates, name, dim
     # The other route is taken away, so that it cannot stand in.
     with (
         dx.iterating() if iterates else nullcontext(),
-        patch.object(modes, "by_factors" if iterates else "by_cycle", None),
+        patch.object(modes, "by_factors", None)
+        if iterates
+        else patch.object(ModeCycles, "lowest", None),
     ):
         values, fields = fenicsx.eigenmodes(a, m, 5, bcs=bcs)
     assert np.allclose(values, by_lapack(a, m, bcs)[:5], rtol=1e-8)

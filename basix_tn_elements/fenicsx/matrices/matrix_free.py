@@ -14,9 +14,7 @@ from basix_tn_elements.fenicsx.spaces import coefficients
 from basix_tn_elements.fenicsx.spaces.adapter import function_space
 from basix_tn_elements.fenicsx.spaces.sorted_dofs import DolfinxBridge
 from basix_tn_elements.matrix_free.mass_stiffness import Problem, pose, require_positive
-from basix_tn_elements.matrix_free.sorted_cells import Dofs
-from basix_tn_elements.matrix_free.transfers import as_function, between, image, join, split
-from basix_tn_elements.multigrid.cycle import through
+from basix_tn_elements.matrix_free.transfers import Solver, as_function, image, join, split
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.support.arrays import Array, sum_by_index
 from basix_tn_elements.support.tables import Table, Tabular
@@ -102,22 +100,12 @@ class _Shell:
             self.link.exchange.add_up(row)
 
 
-class Cycle(Tabular, _Shell):
-    """The context of `preconditioner`, for any form that the hierarchy takes.
+class Inverse(_Shell):
+    """Takes a solver on the sorted cells to the space."""
 
-    With ``potentials``, the form is on those, and the map is ``G B Gᵀ`` for its cycle B.
-    """
-
-    def __init__(
-        self, link: DolfinxBridge, problem: Problem, fixed: Array, potentials: Dofs | None = None
-    ) -> None:
+    def __init__(self, link: DolfinxBridge, fixed: Array, solve: Solver) -> None:
         super().__init__(link, fixed)
-        self._backend = PetscBackend(link.ranks.comm)
-        with serial_blas():
-            self._hierarchy = Hierarchy(problem, potentials or link.dofs, self._backend)
-        self._solve = self._hierarchy.solve
-        if potentials:
-            self._solve = through(between(potentials, link.dofs), self._solve)
+        self._solve = solve
         # A DoF that the cells of several ranks have is split evenly between those.
         holders = np.zeros((1, link.size))
         holders[0, link.table] = 1
@@ -128,6 +116,16 @@ class Cycle(Tabular, _Shell):
         """Apply the cycle to this rank's owned entries."""
         transfer, weights, solve = self.link.outward, self._weights, self._solve
         return self.apply(lambda r: weights * image(transfer, solve(transfer.back(weights * r))), x)
+
+
+class Cycle(Tabular, Inverse):
+    """The context of `preconditioner`, for any form that the hierarchy takes."""
+
+    def __init__(self, link: DolfinxBridge, problem: Problem, fixed: Array) -> None:
+        self._backend = PetscBackend(link.ranks.comm)
+        with serial_blas():
+            self._hierarchy = Hierarchy(problem, link.dofs, self._backend)
+        super().__init__(link, fixed, self._hierarchy.solve)
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         y.array_w[:] = self.precondition(x.array_r)

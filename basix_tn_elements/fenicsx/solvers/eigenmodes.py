@@ -1,8 +1,8 @@
 """The modes of two UFL forms on a Nédélec space."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +10,15 @@ import ufl
 
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
-from basix_tn_elements.fenicsx.forms.hook import form
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
+from basix_tn_elements.fenicsx.matrices.assembly import fixed_dofs
+from basix_tn_elements.fenicsx.solvers.mode_matrices import ModeMatrices
 from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.fenicsx.solvers.slepc import SlepcEigensolvers
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family
-from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.solvers import modes
-from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
-from basix_tn_elements.solvers.judgement import Function
-from basix_tn_elements.solvers.pencil import Modes, Pencil
+from basix_tn_elements.solvers.pencil import Modes
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.threads import serial_blas
 
@@ -62,76 +59,28 @@ def eigenmodes(
     if near and near.imag and np.dtype(PETSc.ScalarType).kind != "c":
         raise ValueError("near is complex, and so needs a complex build of DOLFINx")
     near = near if near is None or near.imag else near.real
+    bcs = list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]
+    fixed, found = fixed_dofs(V, bcs), None
+    free = ~fixed[: V.dofmap.index_map.size_local]
     with Owner(V.mesh.comm) as owner, serial_blas():
-        problem = _Problem(owner, a, m, list(bcs or ()), count)
-        solvers, found = SlepcEigensolvers(problem.K), None
-        if near is None and problem.should_iterate():
-            with suppress(UnsupportedError, np.linalg.LinAlgError):
-                found = problem.by_cycle(solvers)
+        assembled = cache(lambda: ModeMatrices(owner, (a, m), bcs, free, count))
+        if near is None and _should_iterate(Plan(a), int(owner.ranks.sum(free.sum())), count):
+            from basix_tn_elements.fenicsx.solvers.mode_cycles import ModeCycles
+
+            with suppress(UnsupportedError, np.linalg.LinAlgError), Owner(owner.comm) as cycles:
+                found = ModeCycles(cycles, (a, m), fixed).lowest(count, _RTOL, assembled)
         if found is None:
-            pencil = problem.pencil
-            found = modes.by_factors(pencil, count, near, 1.0, problem.factorise, solvers, _RTOL)
+            matrices = assembled()
+            pencil, solvers = matrices.pencil(), SlepcEigensolvers(matrices.K)
+            found = modes.by_factors(pencil, count, near, 1.0, matrices.factorise, solvers, _RTOL)
     return _as_functions(V, found)
 
 
-class _Problem:
-    """The two matrices, and one factorisation of their combination at a time."""
-
-    def __init__(self, owner: Owner, a: Any, m: Any, bcs: list[Any], count: int) -> None:
-        self._owner, self._forms, self._count, self._plan = owner, [a, m], count, Plan(a)
-        self._latest, V = owner.keep(Owner(owner.comm)), self._plan.leading
-        assemble, space = load("dolfinx.fem.petsc").assemble_matrix, Numbered(V)
-        self.K, self._M = matrices = [owner.keep(assemble(form(f), bcs=bcs)) for f in (a, m)]
-        for matrix in matrices:
-            matrix.assemble()
-        self._fixed = np.zeros(len(space.numbers), dtype=bool)
-        for dofs in (versions.constrained_dofs(V, bc) for bc in bcs):
-            self._fixed[[] if dofs is None else dofs] = True
-        self._free = ~self._fixed[: space.sizes[0]]
-        self._judges = K, M = [owner.judge(A, groups=space.entities) for A in matrices]
-        masses = self._free * np.abs(owner.diagonal(self._M))
-        if owner.ranks.sum(np.count_nonzero(self._free & (masses == 0))):
-            raise ValueError("m vanishes in some cells; give it a mass everywhere")
-        self._pencil_of = partial(
-            Pencil,
-            sizes=(K.sizes / np.where(self._free, M.sizes, 1) * masses, masses),
-            dtype=K.probe.dtype,
-            dim=V.mesh.topology.dim,
-            count=count,
-            ranks=owner.ranks,
-            seed=owner.comm.rank,
-        )
-        self.pencil = self._pencil_of([K.product, M.product])
-
-    def should_iterate(self) -> bool:
-        plan, pencil = self._plan, self.pencil
-        if (
-            modes.is_small(pencil.size, self._count)
-            or not pencil.is_hermitian
-            or plan.why_factorise
-        ):
-            return False
-        degree = max(1, plan.leading.ufl_element().embedded_subdegree)
-        return plan.budget * degree > _STEPS_A_MODE[self._owner.comm.size > 1] * self._count
-
-    def by_cycle(self, solvers: modes.Eigensolvers) -> Modes:
-        from basix_tn_elements.fenicsx.solvers.mode_cycles import ModeCycles
-
-        solvers = solvers if self._owner.comm.size > 1 else SciPyEigensolvers(lambda: None)
-        with Owner(self._owner.comm) as owner:
-            parts = ModeCycles(owner, self._forms, self._judges, self._fixed)
-            pencil = self._pencil_of(parts.products)
-            return modes.by_cycle(
-                pencil, self._count, parts.shifted, parts.gradient, solvers, _RTOL
-            )
-
-    def factorise(self, shift: complex) -> Function:
-        (owner := self._latest).destroy()
-        (matrix := owner.keep(self.K.copy())).axpy(-shift, self._M)
-        owner.set_diagonal(matrix, np.where(self._free, owner.diagonal(matrix), 1))
-        # Below the spectrum the gradients' pivots are small, and to delay them only adds fill.
-        threshold = 1e-7 if shift.real < 0 else None
-        return PetscFactors(owner, matrix, owner.judge(matrix), "tn_modes_", {}, threshold).solve
+def _should_iterate(plan: Plan, size: int, count: int) -> bool:
+    if modes.is_small(size, count) or plan.why_factorise:
+        return False
+    degree = max(1, plan.leading.ufl_element().embedded_subdegree)
+    return plan.budget * degree > _STEPS_A_MODE[plan.leading.mesh.comm.size > 1] * count
 
 
 def _space(a: Any, m: Any) -> Any:

@@ -10,7 +10,6 @@ from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.sorted_elements import piola_element
 from basix_tn_elements.matrix_free.transfers import as_function, between, image, on_vectors
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
-from basix_tn_elements.multigrid.cycle import through
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.problems.maxwell.cohomology import harmonic_fields
 from basix_tn_elements.solvers.choice import Options
@@ -29,7 +28,6 @@ class Gauge:
     Attributes:
         mass: Applies M.
         moments: Applies Zᵀ.
-        gradient: Applies ``G B Gᵀ``, with the gradient G and one cycle B for the Laplacian.
     """
 
     def __init__(self, dofs: Dofs, direct: bool, weight: Density | None = None) -> None:
@@ -68,7 +66,6 @@ class Gauge:
                 [cycle.solve(np.ascontiguousarray(r[:, :size])), r[:, size:] / energies]
             )
 
-        self.gradient = on_vectors(through(gradient, cycle.solve))
         self._diagonal = np.append(cycle.diagonal, energies)
         self.mass, self._expand, self.moments = (
             on_vectors(f, form.is_complex) for f in (mass, expand, restrict)

@@ -1,6 +1,5 @@
 """The resonances of a cavity, and the bands of a crystal."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,18 +10,17 @@ from basix_tn_elements.assembly.assembler import assemble
 from basix_tn_elements.assembly.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.matrix_free.mass_stiffness import pose
 from basix_tn_elements.matrix_free.space_link import bridge, why_no_multigrid
-from basix_tn_elements.matrix_free.transfers import as_function, on_vectors
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
-from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.problems import materials
-from basix_tn_elements.problems.maxwell.gauge import Gauge
+from basix_tn_elements.problems.maxwell.cohomology import harmonic_fields
 from basix_tn_elements.problems.maxwell.walls import wall_values
 from basix_tn_elements.solvers import modes
 from basix_tn_elements.solvers.choice import Options, choose
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
 from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.solvers.mode_levels import ModeLevels
 from basix_tn_elements.solvers.pencil import Modes, Pencil
 from basix_tn_elements.spaces.periodic import periodic_constraint, unpaired_facets
 from basix_tn_elements.spaces.space import Space, facet_dofs
@@ -158,18 +156,8 @@ def _by_cycle(
     link = bridge(V, fixed)
     dofs = link.dofs
     problem = pose(dofs.cells, "N2E", V.degree, *terms)
-    if (mass := problem.mass) is None or not problem.is_definite:
+    if problem.mass is None or not problem.is_definite:
         return None
-    K, M = (
-        p.forms(dofs)[0] for p in (replace(problem, mass=None), replace(problem, stiffness=None))
-    )
-    products = on_vectors(as_function(K)), on_vectors(as_function(M))
-    pencil = Pencil(products, (K.diagonal(), M.diagonal()), float, V.mesh.dim, count, OneRank())
-
-    def make_cycle(shift: float) -> Function:
-        shifted = replace(problem, mass=mass.mapped(lambda tensors: shift * tensors))
-        return on_vectors(Hierarchy(shifted, dofs, SciPyBackend()).solve)
-
-    gradient = Gauge(dofs, False, mass).gradient
-    values, vectors = modes.by_cycle(pencil, count, make_cycle, gradient, solvers, rtol)
+    levels = ModeLevels(problem, harmonic_fields(dofs.cells)[1], SciPyBackend())
+    values, vectors = levels.lowest(dofs, count, solvers, rtol)
     return Modes(values, np.array([link.field(x[None]) for x in vectors]))

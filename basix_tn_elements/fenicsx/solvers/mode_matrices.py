@@ -1,0 +1,65 @@
+"""The two matrices of an eigenproblem in DOLFINx, and their factors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from basix_tn_elements.fenicsx.forms.hook import form
+from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
+from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.spaces.transfers import Numbered
+from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.solvers.pencil import Pencil
+from basix_tn_elements.support.arrays import Array
+
+
+class ModeMatrices:
+    """All is collective.
+
+    Args:
+        owner: Keeps the matrices.
+        forms: The stiffness and the mass.
+        bcs: The Dirichlet conditions.
+        free: Whether each owned DoF is.
+        count: How many modes are wanted.
+
+    Attributes:
+        K: The stiffness matrix, with the identity on what is fixed.
+        judges: Those of both matrices.
+    """
+
+    def __init__(
+        self, owner: Owner, forms: Sequence[Any], bcs: Any, free: Array, count: int
+    ) -> None:
+        V, assemble = (
+            forms[0].arguments()[0].ufl_function_space(),
+            load("dolfinx.fem.petsc").assemble_matrix,
+        )
+        self._owner, self._free, self._shape = owner, free, (V.mesh.topology.dim, count)
+        self._latest = owner.keep(Owner(owner.comm))
+        self.K, self._M = matrices = [owner.keep(assemble(form(f), bcs=bcs)) for f in forms]
+        for matrix in matrices:
+            matrix.assemble()
+        groups = Numbered(V).entities
+        self.judges = K, M = [owner.judge(A, groups=groups) for A in matrices]
+        masses = free * np.abs(owner.diagonal(self._M))
+        if owner.ranks.sum(np.count_nonzero(free & (masses == 0))):
+            raise ValueError("m vanishes in some cells; give it a mass everywhere")
+        self._sizes = K.sizes / np.where(free, M.sizes, 1) * masses, masses
+
+    def pencil(self, products: Sequence[Function] = ()) -> Pencil:
+        """Return the problem, with the matrices' products or with faster ones."""
+        products, dtype = products or [j.product for j in self.judges], self.judges[0].probe.dtype
+        owner = self._owner
+        return Pencil(products, self._sizes, dtype, *self._shape, owner.ranks, owner.comm.rank)
+
+    def factorise(self, shift: complex) -> Function:
+        """Return a solver of ``K − shift × M``, and free the last one."""
+        (owner := self._latest).destroy()
+        (matrix := owner.keep(self.K.copy())).axpy(-shift, self._M)
+        owner.set_diagonal(matrix, np.where(self._free, owner.diagonal(matrix), 1))
+        # Below the spectrum the gradients' pivots are small, and to delay them only adds fill.
+        threshold = 1e-7 if shift.real < 0 else None
+        return PetscFactors(owner, matrix, owner.judge(matrix), "tn_modes_", {}, threshold).solve

@@ -1,0 +1,125 @@
+"""The lowest modes that are not static, by LOBPCG with cycles, for either back end."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.solvers.modes import ROUND_OFF, STATIC, Eigensolvers
+from basix_tn_elements.solvers.pencil import Modes, Pencil, applied
+from basix_tn_elements.support.arrays import Array
+
+# Parts of the highest eigenvalue sought: the mass in the cycle, and the penalty on gradients.
+_SHIFT, _PENALTY = 0.6, 4.5
+# The tolerance of a first round, and the static fields beyond which the search gives up.
+_ROUGH, _MOST_STATICS = 0.05, 30
+
+
+class Cycles(NamedTuple):
+    """What multigrid knows of a problem.
+
+    Attributes:
+        shifted: Takes τ, and returns an approximate inverse of ``K + τ M``, up to gradients.
+        gradient: Applies ``G B Gᵀ``, where B is a symmetric approximate inverse of ``Gᵀ M G``.
+        guess: The highest eigenvalue sought, roughly.
+    """
+
+    shifted: Callable[[float], Function]
+    gradient: Function
+    guess: float
+
+
+def by_cycle(
+    pencil: Pencil,
+    count: int,
+    cycles: Cycles,
+    start: Modes | None,
+    solvers: Eigensolvers,
+    rtol: float | None,
+) -> Modes:
+    """Return the lowest modes of a definite problem.
+
+    A penalty lifts the gradients above the modes, and changes no mode. It needs no exact
+    projection, whose errors LOBPCG would amplify. Other static fields are found, and dropped.
+
+    Args:
+        pencil: The problem.
+        count: How many.
+        cycles: Its preconditioners.
+        start: At least as many rough modes, if there are any.
+        solvers: The library's.
+        rtol: For the eigenvalues, whose error is the square of the fields'. None asks for a start:
+            rough modes, with some to spare and with the static fields.
+    """
+
+    def potential(residual: Array) -> Array:
+        return pencil.inward(cycles.gradient(pencil.inward(residual)))
+
+    def operator(x: Array) -> Array:
+        lifted = penalty * potential(pencil.mass(x)) + _SHIFT * x
+        return pencil.stiffness(x) + scale * pencil.mass(lifted)
+
+    def precondition(residual: Array) -> Array:
+        x = cycle(residual)
+        return x - potential(pencil.mass(x) - residual / (penalty * scale))
+
+    def errors(vectors: Array) -> tuple[Array, Array]:
+        """Return the residuals in LOBPCG's norm, and in that whose square is a value's error."""
+        images, masses = applied(operator, vectors), applied(pencil.mass, vectors)
+        sizes = pencil.dots(vectors, masses)
+        left = images - (pencil.dots(vectors, images) / sizes)[:, None] * masses
+        energies = np.abs(pencil.dots(left, applied(precondition, left)))
+        return pencil.norms(left) / sizes**0.5, (energies / sizes / scale) ** 0.5
+
+    def aim(lowest: float) -> float:
+        return _ROUGH if rtol is None else (min(rtol, 1e-8) * max(lowest, 0.01)) ** 0.5 / 1.5
+
+    # The scale is that of the highest eigenvalue sought. A rough first round corrects a guess.
+    block, scale, tolerance = pencil.random(0), cycles.guess / pencil.unit, _ROUGH
+    if start is not None and (highest := start.values[count - 1]) > 0.01 * cycles.guess:
+        # One vector stays random: by symmetry, a start may lack every trace of some mode.
+        block = applied(pencil.inward, start.vectors[: _block_size(count) - 1])
+        scale, tolerance = highest / pencil.unit, aim(start.values[0] / highest)
+    wanted, penalty, ratio, built = count, _PENALTY, 0.0, 0.0
+    for _ in range(20):
+        new = pencil.random(max(0, _block_size(wanted) - len(block)))
+        if rebuilt := scale != built:
+            cycle, built = pencil.inverse(cycles.shifted(_SHIFT * scale * pencil.unit)), scale
+        block = np.vstack([block, applied(lambda x: precondition(pencil.mass(x)), new)])
+        if rebuilt:
+            # A little less, as the errors grow smoother, and a second round costs more than a step.
+            ratio = 0.8 * np.divide(*errors(block[wanted - 1 : wanted])).item()
+        lifted, block = solvers.lowest(
+            operator, pencil.mass, precondition, block, wanted, tolerance * ratio
+        )
+        values, found = lifted[:wanted] / scale - _SHIFT, block[:wanted]
+        curls = pencil.dots(found, applied(pencil.stiffness, found)) / scale
+        statics = np.count_nonzero(curls < max(STATIC, ROUND_OFF * pencil.top / scale))
+        plain, true = errors(found[-1:] if tolerance == _ROUGH else found)
+        ratio = plain[np.argmax(true)] / true.max()
+        if (gradients := values - curls > 0.5 * values + tolerance).any():
+            block = found[~gradients]
+        if values[-1] > 1.5 or (STATIC < values[-1] < 0.3 and statics < wanted):
+            scale, tolerance = scale * values[-1], _ROUGH
+        elif gradients.any():
+            penalty, tolerance = 2 * penalty, _ROUGH
+        elif rtol is None:
+            return Modes(pencil.unit * (lifted - _SHIFT * scale), pencil.weights * block)
+        elif tolerance == _ROUGH:
+            tolerance = aim(curls[0])
+        elif statics > _MOST_STATICS:
+            break
+        elif wanted - statics < count:
+            wanted = count + statics * (1 + (statics == wanted))
+        elif (3 * true[statics:] ** 2 > rtol * curls[statics:]).any():
+            tolerance = min(tolerance, (rtol * curls[statics]) ** 0.5 / 2)
+        else:
+            return pencil.outward(pencil.within(found[statics:][:count]))
+    raise np.linalg.LinAlgError(
+        "the modes did not converge, or there are too many static fields; use solver='direct'"
+    )
+
+
+def _block_size(count: int) -> int:
+    return count + max(3, count // 4)
