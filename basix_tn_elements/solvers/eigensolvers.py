@@ -24,12 +24,13 @@ class SciPyEigensolvers:
     def __init__(self, tick: Callable[[], Any] = lambda: None) -> None:
         self._tick = tick
 
-    def largest(self, operator: Function, start: Array, count: int, rtol: float) -> Modes:
+    def largest(
+        self, operator: Function, start: Array, count: int, rtol: float, rightmost: bool
+    ) -> Modes:
         matrix = LinearOperator((len(start),) * 2, self._counted(operator), dtype=start.dtype)
+        options = {"which": "LR" if rightmost else "LM", "tol": rtol, "maxiter": MAX_STEPS}
         try:
-            values, vectors = eigs(
-                matrix, count, v0=start, ncv=2 * count + 10, tol=rtol, maxiter=MAX_STEPS
-            )
+            values, vectors = eigs(matrix, count, v0=start, ncv=2 * count + 10, **options)
         except ArpackError as error:
             raise np.linalg.LinAlgError(
                 f"the modes did not converge ({error}); move near"

@@ -17,6 +17,8 @@ _DENSE, _DENSE_PART = 150, 1 / 8
 _SHIFT, STATIC = 1e-4, 1e-8
 # The part of the mesh's largest eigenvalue that round-off may give a static field.
 ROUND_OFF = 1e-13
+# The factorisations within which the shift must suit the modes that it finds.
+_MOST_SHIFTS = 8
 # The tolerance of the search for a mode that has been missed.
 _LOOSE = 1e-3
 
@@ -24,8 +26,10 @@ _LOOSE = 1e-3
 class Eigensolvers(Protocol):
     """A library's two. Both raise ``LinAlgError`` if they do not converge."""
 
-    def largest(self, operator: Function, start: Array, count: int, rtol: float) -> Modes:
-        """Return eigenvalues of largest size, and vectors with their eigenvectors' span."""
+    def largest(
+        self, operator: Function, start: Array, count: int, rtol: float, rightmost: bool
+    ) -> Modes:
+        """Return eigenvalues of largest size, or real part, and a basis of their eigenvectors."""
 
     def lowest(
         self, A: Function, M: Function, inverse: Function, start: Array, count: int, atol: float
@@ -50,13 +54,13 @@ def by_factors(
     count: int,
     near: complex | None,
     power: float,
-    factorise: Callable[[complex], Function],
+    factorise: Callable[[complex, bool], Function],
     solvers: Eigensolvers,
     rtol: float,
 ) -> Modes:
     """Return the lowest modes, or those whose eigenvalues to a power are nearest to a number.
 
-    ``factorise`` takes σ, and returns a solver of ``K − σ M``.
+    ``factorise`` takes σ and whether it is far below the modes. It returns ``(K − σ M)⁻¹``.
     """
     centre = (near or 0.0) / pencil.unit**power
 
@@ -66,9 +70,11 @@ def by_factors(
     def nearest(modes: Modes, count: int) -> Modes:
         return modes.take(np.argsort(distances(modes.values), kind="stable")[:count])
 
-    def search(shift: complex, rim: Callable[[Modes], Array | None], first: int) -> Modes | None:
-        solve = pencil.inverse(factorise(pencil.unit * shift))
-        return _search(pencil, solve, shift, rim, first, solvers, rtol)
+    def search(
+        shift: complex, rim: Callable[[Modes], Array | None], first: int, is_low: bool
+    ) -> Modes | None:
+        solve = pencil.inverse(factorise(pencil.unit * shift, is_low))
+        return _search(pencil, solve, shift, rim, first, is_low, solvers, rtol)
 
     def circle(modes: Modes) -> Array | None:
         radius = distances(nearest(modes, count).values).max()
@@ -79,30 +85,34 @@ def by_factors(
         if is_small(pencil.size, wanted):
             return _every_mode(pencil, count)
 
-        def rim(modes: Modes) -> Array:
-            return np.sort(np.abs(modes.values))[:wanted][-1:]
+        def rim(modes: Modes) -> Array | None:
+            nonlocal highest
+            highest = np.sort(np.abs(modes.values))[:wanted][-1]
+            least, best = shifts(highest)
+            return np.array([highest]) if least / 5 < shift < 3 * best else None
 
-        def shift_for(highest: float) -> float:
-            return max(_SHIFT * highest, (ROUND_OFF * pencil.top * highest) ** 0.5)
+        def shifts(highest: float) -> tuple[float, float]:
+            """Return the least that keeps round-off below the modes, and the best."""
+            least = (ROUND_OFF * pencil.top * highest) ** 0.5
+            return least, max(least, _SHIFT * highest)
 
-        found, highest, shift = None, 1.0, np.inf
-        while shift > 3 * shift_for(highest):
-            found = search(-(shift := shift_for(highest)), rim, wanted)
-            assert found is not None
-            highest = rim(found).item()
-        assert found is not None
-        if shift > highest / 3:
+        highest = 1.0
+        for _ in range(_MOST_SHIFTS):
+            shift = shifts(highest)[1]
+            if found := search(shift * pencil.phase(), rim, wanted, True):
+                break
+        if found is None or shift > highest / 3:
             raise np.linalg.LinAlgError(
                 "round-off in the smallest cells hides the lowest modes; make those cells larger"
             )
-        found = found.take(np.abs(found.values) <= highest)
+        found = found.take(np.argsort(np.abs(found.values), kind="stable")[:wanted])
         reach = abs(centre) + distances(nearest(found, count).values).max()
         return found if not centre or reach <= highest**power * (1 + rtol) else lowest(2 * wanted)
 
     found, value = None, centre ** (1 / power)
     if not is_small(pencil.size, count) and abs(value) > max(_SHIFT, ROUND_OFF * pencil.top):
         # A little beside it, since a caller may know an eigenvalue to all digits.
-        found = search(value * (1 + np.pi / 1000), circle, count + 2)
+        found = search(value * (1 + np.pi / 1000), circle, count + 2, False)
     modes = nearest(found or lowest(count), count)
     if pencil.dtype.kind != "c" and np.iscomplexobj(modes.values):
         if (np.abs(modes.values.imag) > rtol * np.abs(modes.values)).any():
@@ -125,6 +135,7 @@ def _search(
     shift: complex,
     rim: Callable[[Modes], Array | None],
     count: int,
+    is_low: bool,
     solvers: Eigensolvers,
     rtol: float,
 ) -> Modes | None:
@@ -132,30 +143,47 @@ def _search(
 
     The operator's eigenvalues are ``λ / (λ − σ)²``: largest near σ, and zero for a static field,
     whatever kind that is. Arnoldi's method may miss a copy of one, so a new start looks for more.
+    If σ is far below the modes, the first round takes the rightmost values of ``σ / (λ − σ)``,
+    for one solve in place of two. The new start still sees a mode that is lower yet.
     """
     basis = pencil.random(0)
     # Without loss, the error of a value is the square of its vector's.
     tolerance = min(rtol, 1e-8) ** 0.5 / 30 if pencil.is_hermitian else min(rtol / 100, 1e-8)
 
+    def once(x: Array) -> Array:
+        return shift / abs(shift) * solve(pencil.mass(x))
+
+    def twice(x: Array) -> Array:
+        return solve(pencil.stiffness(solve(pencil.mass(x))))
+
     def operator(x: Array) -> Array:
-        y = solve(pencil.stiffness(solve(pencil.mass(x))))
+        y = twice(x)
         for _ in range(2 if len(basis) else 0):
             y = y - pencil.gram(basis, y[None])[:, 0] @ basis
         return y
 
     start, least = operator(pencil.random(1)[0]), 0.0
     while len(basis) < pencil.size / 3:
-        more = solvers.largest(operator, start, count, tolerance)
-        # The second solve turns round-off into static fields, and one more takes them out.
-        pure = applied(lambda x: solve(pencil.stiffness(x)), more.vectors)
-        basis = np.vstack([basis, pencil.orthonormal(pure, basis)])
+        if is_low and not len(basis):
+            values, vectors = solvers.largest(once, start, count, tolerance, True)
+        else:
+            values, vectors = solvers.largest(operator, start, count, tolerance, False)
+            # The second solve turns round-off into static fields, and one more takes them out.
+            vectors = applied(lambda x: solve(pencil.stiffness(x)), vectors)
+        basis = np.vstack([basis, pencil.orthonormal(vectors, basis)])
         modes = pencil.within(basis)
-        if np.abs(more.values).max() <= least * (1 + rtol):
+        # An error that Arnoldi's method counts as small is large in K, if it varies quickly.
+        for _ in range(3 if modes.vectors.dtype == basis.dtype else 0):
+            if not (rough := pencil.residuals(modes) > rtol**0.5 * np.abs(modes.values)).any():
+                break
+            modes.vectors[rough] = applied(twice, modes.vectors[rough])
+            modes = pencil.within(basis := pencil.orthonormal(modes.vectors, basis[:0]))
+        if np.abs(values).max() <= least * (1 + rtol):
             return modes
         if (edge := rim(modes)) is None:
             return None
         least, count = np.abs(edge / (edge - shift) ** 2).min(), max(1, count // 3)
-        missed = solvers.largest(operator, operator(pencil.random(1)[0]), 1, _LOOSE)
+        missed = solvers.largest(operator, operator(pencil.random(1)[0]), 1, _LOOSE, False)
         if np.abs(missed.values).max() * (1 + 2 * _LOOSE) < least:
             return modes
         start = (

@@ -112,6 +112,12 @@ class Pencil:
         x = self.random(1)
         return self._mirrors(np.conj) and self.gram(x, applied(self.mass, x)).real.item() > 0
 
+    def phase(self) -> complex:
+        """Return that of a typical eigenvalue."""
+        x = self.random(1)
+        K, M = (self.gram(x, applied(f, x)).item() for f in (self.stiffness, self.mass))
+        return K / M / abs(K / M) if K else 1.0
+
     def _mirrors(self, flip: Any) -> bool:
         x = self.random(2)
         for product in (self.stiffness, self.mass):

@@ -55,11 +55,11 @@ class ModeMatrices:
         owner = self._owner
         return Pencil(products, self._sizes, dtype, *self._shape, owner.ranks, owner.comm.rank)
 
-    def factorise(self, shift: complex) -> Function:
+    def factorise(self, shift: complex, is_low: bool) -> Function:
         """Return a solver of ``K − shift × M``, and free the last one."""
         (owner := self._latest).destroy()
         (matrix := owner.keep(self.K.copy())).axpy(-shift, self._M)
         owner.set_diagonal(matrix, np.where(self._free, owner.diagonal(matrix), 1))
         # Below the spectrum the gradients' pivots are small, and to delay them only adds fill.
-        threshold = 1e-7 if shift.real < 0 else None
+        threshold = 1e-7 if is_low else None
         return PetscFactors(owner, matrix, owner.judge(matrix), "tn_modes_", {}, threshold).solve

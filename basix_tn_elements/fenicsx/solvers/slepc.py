@@ -18,10 +18,14 @@ class SlepcEigensolvers:
     def __init__(self, matrix: Any) -> None:
         self._matrix, self._SLEPc = matrix, load("slepc4py.SLEPc")
 
-    def largest(self, operator: Function, start: Array, count: int, rtol: float) -> Modes:
+    def largest(
+        self, operator: Function, start: Array, count: int, rtol: float, rightmost: bool
+    ) -> Modes:
         with Owner(self._matrix.comm.tompi4py()) as owner:
             eps = self._solver(owner, [operator], start[None], rtol)
             eps.setProblemType(eps.ProblemType.NHEP)
+            if rightmost:
+                eps.setWhichEigenpairs(eps.Which.LARGEST_REAL)
             eps.setDimensions(count, 2 * count + 10)
             values = self._solve(eps, count)
             vectors = [read(owner.keep(vector)) for vector in eps.getInvariantSubspace()]

@@ -138,7 +138,7 @@ def _by_factors(
     sizes = np.abs(K.diagonal()), np.abs(M.diagonal())
     pencil = Pencil((K.dot, M.dot), sizes, dtype, V.mesh.dim, count, OneRank())
 
-    def factorise(shift: complex) -> Function:
+    def factorise(shift: complex, _: bool) -> Function:
         factors = Factors(sparse.csr_array(K - shift * M, dtype=dtype), "move near")
         return lambda b: factors.apply(b[:, None])[:, 0]
 
