@@ -59,7 +59,9 @@ class SciPyEigensolvers:
                 )
             if np.abs(history[-1][:count]).max() <= 2 * atol:
                 return Modes(values, X.T)
-            left, spare = left - len(history), 0
+            # It returns the block of least residual, which is the start if too few were awake.
+            options["tol"] /= 4 if len(history) <= 2 else 1
+            left, spare = left - max(10, len(history)), 0
         raise np.linalg.LinAlgError(
             f"LOBPCG did not converge in {MAX_STEPS} steps; use solver='direct'"
         )

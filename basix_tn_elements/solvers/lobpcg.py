@@ -113,7 +113,7 @@ def by_cycle(
         elif wanted - statics < count:
             wanted = count + statics * (1 + (statics == wanted))
         elif (3 * true[statics:] ** 2 > rtol * curls[statics:]).any():
-            tolerance = min(tolerance, (rtol * curls[statics]) ** 0.5 / 2)
+            tolerance = min(tolerance, (rtol * curls[statics]) ** 0.5 / 2) / 2
         else:
             return pencil.outward(pencil.within(found[statics:][:count]))
     raise np.linalg.LinAlgError(
