@@ -55,7 +55,8 @@ def million(args):
 
 
 def modes(_):
-    keys = [(2, 5000), (2, 30_000), (2, 100_000), (4, 100_000), (2, 300_000), (4, 300_000)]
+    keys = [(2, 5000), (2, 15_000), *product((1, 2), [30_000])]
+    keys += [(k, n) for n, k in product((100_000, 300_000), (2, 4))]
     names = ["solve_modes", "eigenmodes", "slepc"]
     results = {key: measure("modes.race", *key, names) for key in keys}
     return report.modes(results | {(4, 10**6): measure("modes.race", 4, 10**6, names[:1])})

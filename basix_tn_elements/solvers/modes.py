@@ -84,6 +84,7 @@ def by_factors(
     def lowest(wanted: int) -> Modes:
         if is_small(pencil.size, wanted):
             return _every_mode(pencil, count)
+        highest = 1.0
 
         def rim(modes: Modes) -> Array | None:
             nonlocal highest
@@ -96,7 +97,6 @@ def by_factors(
             least = (ROUND_OFF * pencil.top * highest) ** 0.5
             return least, max(least, _SHIFT * highest)
 
-        highest = 1.0
         for _ in range(_MOST_SHIFTS):
             shift = shifts(highest)[1]
             if found := search(shift * pencil.phase(), rim, wanted, True):

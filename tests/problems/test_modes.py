@@ -21,6 +21,8 @@ from scipy import linalg, optimize, special
 
 import basix_tn_elements as tn
 from basix_tn_elements.solvers import eigensolvers
+from basix_tn_elements.solvers.mode_levels import ModeLevels
+from basix_tn_elements.solvers.pencil import applied
 
 pytestmark = pytest.mark.filterwarnings("error")
 each_solver = pytest.mark.parametrize("solver", ["direct", "iterative"])
@@ -103,6 +105,56 @@ def test_holes_and_materials_against_lapack(solver, where, dim, n, degree):
         mesh, degree, 7, mu=mu, epsilon=epsilon, where=where, solver=solver
     )
     assert np.allclose(omega, dense(V, mu, epsilon, where)[:7], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("solver", "dim", "material", "contrast", "count"),
+    [
+        ("direct", 2, "epsilon", 1e4, 25),
+        ("direct", 2, "epsilon", 1e7 + 1e6j, 25),
+        ("direct", 3, "epsilon", 1e7, 4),
+        ("direct", 3, "mu", 1e7, 11),
+        ("iterative", 3, "mu", 1e2, 11),
+        ("iterative", 3, "mu", 1e4, 1),
+    ],
+)
+def test_a_small_body_whose_modes_lie_far_below_the_rest(solver, dim, material, contrast, count):
+    mesh, degree = (rough_mesh(10, 2), 2) if dim == 2 else (rough_mesh(5, 3), 1)
+    distances = np.linalg.norm(centres(mesh).T - 0.5, axis=1)
+    materials = {material: 1 + contrast * (distances <= np.sort(distances)[5])}
+    V, omega, _ = tn.solve_modes(mesh, degree, count, solver=solver, **materials)
+    assert np.allclose(omega, dense(V, **materials)[:count], rtol=2e-8, atol=0)
+
+
+@pytest.mark.parametrize("k", [0.01, 0.05])
+def test_a_mode_below_the_shift_is_found(k):
+    nodes, cells, shifts = periodic_cell(5, 2)
+    phases = np.exp(1j * k * shifts[:, 0])
+    omega = tn.solve_modes(tn.Mesh(nodes, cells), 3, 3, shifts=shifts, phases=phases).omega
+    assert np.isclose(omega[0], k, rtol=1e-6, atol=0) and omega[1] > 4
+
+
+@pytest.mark.parametrize("epsilon", [-1.0, 1j])
+def test_eigenvalues_of_any_phase(epsilon):
+    V, omega, _ = tn.solve_modes(rough_mesh(6, 2), 2, 4, epsilon=epsilon)
+    assert np.allclose(np.sort(abs(omega)), dense(V)[:4], rtol=1e-8)
+    assert np.allclose(omega**2 * epsilon, abs(omega) ** 2, rtol=1e-8)
+
+
+def test_a_start_from_half_the_degree_saves_steps_and_loses_no_copy(monkeypatch):
+    def run():
+        steps = []
+        monkeypatch.setattr(
+            eigensolvers,
+            "applied",
+            lambda f, vectors: steps.append(vectors.size) or applied(f, vectors),
+        )
+        return tn.solve_modes(tn.Mesh.unit_cube(4), 2, 5, solver="iterative"), sum(steps)
+
+    (V, omega, _), work = run()
+    assert np.allclose(omega, tn.solve_modes(V.mesh, 2, 5, solver="direct").omega, rtol=1e-8)
+    monkeypatch.setattr(ModeLevels, "start", lambda *_: None)
+    assert work < run()[1]
 
 
 @pytest.mark.parametrize("loss", [0, 0.3j])

@@ -21,6 +21,7 @@ from ufl import curl, inner
 import basix_tn_elements as tn
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx.solvers.mode_cycles import ModeCycles
+from basix_tn_elements.fenicsx.solvers.mode_matrices import ModeMatrices
 from basix_tn_elements.solvers import modes
 
 RANKS = 2 if WORLD.size == 3 else None
@@ -83,6 +84,32 @@ def test_the_cycle_on_forms_that_are_not_quite_its_own(case):
     assert np.allclose(values, by_lapack(a, m, bcs)[:3], rtol=1e-8)
 
 
+@pytest.mark.parametrize("quadrature", [None, 3])
+def test_the_cycle_assembles_only_forms_that_differ_from_its_own(quadrature):
+    V = fem.functionspace(mesh := spread(2, 3), ("N2curl", 2))
+    a, m = forms(V, by_cell(mesh, lambda x: 1 + 3 * (x[0] < 0.5)))
+    if quadrature:
+        m += inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx(degree=quadrature)
+    with (
+        dx.iterating(),
+        patch.object(modes, "by_factors", None),
+        patch.object(
+            ModeMatrices, "pencil", autospec=True, side_effect=ModeMatrices.pencil
+        ) as made,
+    ):
+        values = fenicsx.eigenmodes(a, m, 3, bcs=walls(V)).values
+    assert made.called == bool(quadrature or WORLD.size > 1)
+    assert np.allclose(values, by_lapack(a, m, walls(V))[:3], rtol=1e-8)
+
+
+@pytest.mark.parametrize("count", [4, 25])
+def test_a_small_body_of_high_permittivity(count):
+    V = fem.functionspace(mesh := spread(10, 2), ("N2curl", 2))
+    a, m = forms(V, by_cell(mesh, lambda x: 1 + 1e4 * (np.hypot(*x[:2] - 0.5) < 0.1)))
+    values = fenicsx.eigenmodes(a, m, count, bcs=walls(V)).values
+    assert np.allclose(values, by_lapack(a, m, walls(V))[:count], rtol=1e-8, atol=0)
+
+
 @pytest.mark.parametrize("near", [None, 60.0])
 def test_curved_cells_facet_terms_and_loss(near):
     V = dx.our_space(mesh := dx.curved(5, 2), "N2E", 2)
@@ -100,6 +127,12 @@ def test_modes_that_cannot_be():
         fenicsx.eigenmodes(*forms(V), 8, bcs=walls(V))
     with pytest.raises(ValueError, match="Nédélec"):
         fenicsx.eigenmodes(*forms(fem.functionspace(V.mesh, ("RT", 1))), 1)
+    with pytest.raises(ValueError, match="space"):
+        fenicsx.eigenmodes(*forms(V), 1, bcs=walls(dx.our_space(V.mesh, "N2E", 2)))
+    V = fem.functionspace(mesh := spread(6, 2), ("N2curl", 2))
+    for route in (nullcontext(), dx.iterating()):
+        with route, pytest.raises(ValueError, match="m vanishes"):
+            fenicsx.eigenmodes(*forms(V, by_cell(mesh, lambda x: 1.0 * (x[0] < 0.5))), 2)
 
 
 def work(V, source, u):

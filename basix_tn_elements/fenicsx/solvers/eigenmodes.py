@@ -23,9 +23,6 @@ from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.threads import serial_blas
 
 _RTOL = 1e-8
-# A cycle is taken if a factorisation costs this many of its steps for each mode, with SciPy's
-# LOBPCG and with SLEPc's. That takes four products for each of SciPy's, but is distributed.
-_STEPS_A_MODE = 14, 30
 
 
 class Eigenmodes(NamedTuple):
@@ -77,10 +74,16 @@ def eigenmodes(
 
 
 def _should_iterate(plan: Plan, size: int, count: int) -> bool:
-    if modes.is_small(size, count) or plan.why_factorise:
+    if modes.is_small(size, count) or plan.obstacle:
         return False
-    degree = max(1, plan.leading.ufl_element().embedded_subdegree)
-    return plan.budget * degree > _STEPS_A_MODE[plan.leading.mesh.comm.size > 1] * count
+    element, mesh = plan.leading.ufl_element(), plan.leading.mesh
+    if mesh.topology.dim == 2 or mesh.comm.size > 1:
+        # Triangles' factors are thin, and SLEPc's LOBPCG takes four products for each of SciPy's.
+        steps = 15
+    else:
+        # On the second kind above degree 1, the cycle has a start and needs no matrix.
+        steps = 1 if element.embedded_subdegree == element.embedded_superdegree > 1 else 5
+    return plan.budget > steps * count
 
 
 def _space(a: Any, m: Any) -> Any:

@@ -28,8 +28,8 @@ from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.notices import warn
 from basix_tn_elements.support.ranks import OneRank
 
-# By dimension, how many times more DoFs are factorised than for one load.
-_MANY_LOADS = {2: 20, 3: 3}
+# By dimension, how many times more DoFs are factorised than for one load: at degree 1, and above.
+_MANY_LOADS = {2: (50, 50), 3: (4, 2)}
 
 
 class ModeSolution(NamedTuple):
@@ -114,7 +114,8 @@ def solve_modes(
         if modes.is_small(size, count):
             values, E = direct()
         else:
-            values, E = choose(options, size // _MANY_LOADS[mesh.dim], mesh.dim, direct, iterative)
+            size //= _MANY_LOADS[mesh.dim][V.degree > 1]
+            values, E = choose(options, size, mesh.dim, direct, iterative)
     omega = np.emath.sqrt(values)
     order = np.argsort(omega.real, kind="stable")
     return ModeSolution(V, omega[order], E[order])
