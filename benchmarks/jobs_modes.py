@@ -72,17 +72,16 @@ def slepc(case, known):
 
 
 def race(degree, dofs, names):
-    """One turn each, after a small problem has compiled the forms. The peak is the first one's."""
+    """Take turns, after a small problem has compiled the forms. The peak is the first one's."""
     if len(names) > 1:
         from mpi4py import MPI  # noqa: F401
 
-    result = {}
-    for case in (Case("N2E", 3, degree, 2000), Case("N2E", 3, degree, dofs)):
-        known = None
-        for name in names:
+    for size, turns in ((2000, 1), (dofs, 3 if dofs < 50_000 else 1)):
+        case, known, result = Case("N2E", 3, degree, size), None, dict.fromkeys(names, np.inf)
+        for name in turns * names:
             start = time.perf_counter()
             result["dofs"], values = globals()[name](case, known)
-            result[name] = time.perf_counter() - start
+            result[name] = min(result[name], time.perf_counter() - start)
             if known is None:
                 known = values
                 result["peak"] = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
