@@ -59,9 +59,13 @@ class SciPyEigensolvers:
                 )
             if np.abs(history[-1][:count]).max() <= 2 * atol:
                 return Modes(values, X.T)
-            # It returns the block of least residual, which is the start if too few were awake.
-            options["tol"] /= 4 if len(history) <= 2 else 1
-            left, spare = left - max(10, len(history)), 0
+            left -= max(5, len(history))
+            # It returns the block of least mean residual. The last spare may make that an early
+            # one, and with too few vectors awake it is the start.
+            if spare:
+                X, spare = X[:, : count + max(1, spare - 1)], spare - 1
+            elif len(history) <= 2:
+                options["tol"] /= 4
         raise np.linalg.LinAlgError(
             f"LOBPCG did not converge in {MAX_STEPS} steps; use solver='direct'"
         )

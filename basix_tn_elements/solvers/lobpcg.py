@@ -73,7 +73,7 @@ def by_cycle(
         return pencil.norms(left) / sizes**0.5, (energies / sizes / scale) ** 0.5
 
     def aim(lowest: float) -> float:
-        return _ROUGH if rtol is None else (min(rtol, 1e-8) * max(lowest, 0.01)) ** 0.5 / 1.5
+        return _ROUGH if rtol is None else (min(rtol, 1e-8) * max(lowest, 0.01)) ** 0.5 / 2
 
     # The scale is that of the highest eigenvalue sought. A rough first round corrects a guess.
     block, scale, tolerance = pencil.random(0), cycles.guess / pencil.unit, _ROUGH
@@ -100,7 +100,9 @@ def by_cycle(
         ratio = plain[np.argmax(true)] / true.max()
         if (gradients := values - curls > 0.5 * values + tolerance).any():
             block = found[~gradients]
-        if values[-1] > 1.5 or (STATIC < values[-1] < 0.3 and statics < wanted):
+        # A value that is no larger than its error may be that of a static field.
+        is_low = max(STATIC, 10 * true[-1] ** 2) < values[-1] < 0.3 and statics < wanted
+        if values[-1] > 1.5 or is_low:
             scale, tolerance = scale * values[-1], _ROUGH
         elif gradients.any():
             penalty, tolerance = 2 * penalty, _ROUGH
@@ -113,7 +115,7 @@ def by_cycle(
         elif wanted - statics < count:
             wanted = count + statics * (1 + (statics == wanted))
         elif (3 * true[statics:] ** 2 > rtol * curls[statics:]).any():
-            tolerance = min(tolerance, (rtol * curls[statics]) ** 0.5 / 2) / 2
+            tolerance = min(tolerance / 1.5, (rtol * curls[statics]) ** 0.5 / 2)
         else:
             return pencil.outward(pencil.within(found[statics:][:count]))
     raise np.linalg.LinAlgError(

@@ -93,6 +93,13 @@ def test_a_coaxial_cavity_and_its_section_have_no_static_mode(solver):
     assert np.allclose(omega, te11, rtol=3e-3)
 
 
+@pytest.mark.parametrize(("n", "count"), [(6, 1), (9, 6)])
+def test_more_holes_than_modes(n, count):
+    mesh = without(rough_mesh(n, 2), lambda x: (np.floor(n * x) % 3 == 1).all(axis=0))
+    V, omega, _ = tn.solve_modes(mesh, 2, count, solver="iterative")
+    assert np.allclose(omega, dense(V)[:count], rtol=1e-8)
+
+
 @each_solver
 @pytest.mark.parametrize("where", [None, False, lambda x: x[0] * (1 - x[0]) == 0])
 @pytest.mark.parametrize(("dim", "n", "degree"), [(2, 6, 2), (3, 3, 1)])
