@@ -20,8 +20,8 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, special
 
 import basix_tn_elements as tn
+from basix_tn_elements.multigrid.mode_levels import ModeLevels
 from basix_tn_elements.solvers import eigensolvers
-from basix_tn_elements.solvers.mode_levels import ModeLevels
 from basix_tn_elements.solvers.pencil import applied
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -18,10 +18,10 @@ from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.fenicsx.solvers.slepc import SlepcEigensolvers
 from basix_tn_elements.matrix_free.mass_stiffness import require_positive
 from basix_tn_elements.matrix_free.transfers import image
+from basix_tn_elements.multigrid.mode_levels import ModeLevels
 from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
 from basix_tn_elements.solvers.judgement import Function, Judge
 from basix_tn_elements.solvers.lobpcg import Cycles, by_cycle
-from basix_tn_elements.solvers.mode_levels import ModeLevels
 from basix_tn_elements.solvers.modes import Eigensolvers
 from basix_tn_elements.solvers.pencil import Modes
 from basix_tn_elements.support.arrays import Array

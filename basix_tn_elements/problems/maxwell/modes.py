@@ -12,6 +12,7 @@ from basix_tn_elements.matrix_free.mass_stiffness import pose
 from basix_tn_elements.matrix_free.space_link import bridge, why_no_multigrid
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
+from basix_tn_elements.multigrid.mode_levels import ModeLevels
 from basix_tn_elements.problems import materials
 from basix_tn_elements.problems.maxwell.cohomology import harmonic_fields
 from basix_tn_elements.problems.maxwell.walls import wall_values
@@ -20,7 +21,6 @@ from basix_tn_elements.solvers.choice import Options, choose
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
 from basix_tn_elements.solvers.judgement import Function
-from basix_tn_elements.solvers.mode_levels import ModeLevels
 from basix_tn_elements.solvers.pencil import Modes, Pencil
 from basix_tn_elements.spaces.periodic import periodic_constraint, unpaired_facets
 from basix_tn_elements.spaces.space import Space, facet_dofs
