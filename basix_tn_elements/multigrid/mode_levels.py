@@ -75,8 +75,10 @@ class ModeLevels:
 
     def start(self, dofs: Dofs, count: int, solvers: Eigensolvers) -> Modes | None:
         """Return rough modes of half the degree in this space, if that degree resolves them."""
-        coarse = Dofs(dofs.cells, piola_element("N2E", dofs.cells.mesh.dim, _degree(dofs) // 2))
-        if _degree(dofs) > 1 and not is_small(coarse.size, 3 * count):
+        if (half := _degree(dofs) // 2) == 0:
+            return None
+        coarse = Dofs(dofs.cells, piola_element("N2E", dofs.cells.mesh.dim, half))
+        if not is_small(coarse.size, 3 * count):
             with suppress(np.linalg.LinAlgError):
                 values, vectors = self.lowest(coarse, count + 2, solvers, None)
                 return Modes(values, image(between(coarse, dofs), np.ascontiguousarray(vectors)))

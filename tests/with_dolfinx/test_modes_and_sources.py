@@ -127,7 +127,7 @@ def test_modes_that_cannot_be():
         fenicsx.eigenmodes(*forms(V), 8, bcs=walls(V))
     with pytest.raises(ValueError, match="Nédélec"):
         fenicsx.eigenmodes(*forms(fem.functionspace(V.mesh, ("RT", 1))), 1)
-    with pytest.raises(ValueError, match="space"):
+    with pytest.raises(ValueError, match="another space"):
         fenicsx.eigenmodes(*forms(V), 1, bcs=walls(dx.our_space(V.mesh, "N2E", 2)))
     V = fem.functionspace(mesh := spread(6, 2), ("N2curl", 2))
     for route in (nullcontext(), dx.iterating()):
