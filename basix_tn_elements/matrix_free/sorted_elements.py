@@ -40,6 +40,11 @@ class PiolaElement:
         return _LOWEST[self.family] if self.lowest else f"{self.family} {self.basis.degree}"
 
     @property
+    def degree(self) -> int:
+        """That of the basis, or 0 for the lowest subspace."""
+        return 0 if self.lowest else self.basis.degree
+
+    @property
     def components(self) -> int:
         """The number of components of a field."""
         return 1 if self.family == "Lagrange" else self.basis.dim

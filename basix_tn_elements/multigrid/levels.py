@@ -99,7 +99,7 @@ class Hierarchy:
         """Each level sets `diagonal` after those below it, so the finest one's stays."""
         element, problem = dofs.element, self._problem
         scalar = element.family == "Lagrange"
-        degree = 0 if element.lowest else element.basis.degree
+        degree = element.degree
         if degree <= self._direct_degree:
             self._describe(dofs, "factorised")
             self.diagonal = np.abs((matrix := problem.matrix(dofs)).diagonal())

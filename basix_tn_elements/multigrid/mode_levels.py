@@ -65,7 +65,7 @@ class ModeLevels:
         K, M = (part.forms(dofs)[0] for part in self.parts)
         products, sizes = [on_vectors(as_function(A)) for A in (K, M)], (K.diagonal(), M.diagonal())
         pencil = Pencil(products, sizes, float, dofs.cells.mesh.dim, count, self.problem.ranks)
-        start, degree = self.start(dofs, count, solvers), _degree(dofs) + 1
+        start, degree = self.start(dofs, count, solvers), dofs.element.degree + 1
         cycles = Cycles(
             lambda shift: on_vectors(self.shifted(dofs, shift)),
             on_vectors(self.gradient(dofs, degree)),
@@ -75,7 +75,7 @@ class ModeLevels:
 
     def start(self, dofs: Dofs, count: int, solvers: Eigensolvers) -> Modes | None:
         """Return rough modes of half the degree in this space, if that degree resolves them."""
-        if (half := _degree(dofs) // 2) == 0:
+        if (half := dofs.element.degree // 2) == 0:
             return None
         coarse = Dofs(dofs.cells, piola_element("N2E", dofs.cells.mesh.dim, half))
         if not is_small(coarse.size, 3 * count):
@@ -83,7 +83,3 @@ class ModeLevels:
                 values, vectors = self.lowest(coarse, count + 2, solvers, None)
                 return Modes(values, image(between(coarse, dofs), np.ascontiguousarray(vectors)))
         return None
-
-
-def _degree(dofs: Dofs) -> int:
-    return 0 if dofs.element.lowest else dofs.element.basis.degree

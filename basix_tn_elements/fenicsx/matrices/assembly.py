@@ -75,6 +75,11 @@ def host(S: Space) -> coefficients.Host:
     return coefficients.Host(S.layout.source.mesh, S.mesh, S.family, S.degree)
 
 
+def listed_bcs(bcs: Any) -> list[Any]:
+    """Take one condition, several or None."""
+    return list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]
+
+
 def fixed_dofs(V: Any, bcs: Any) -> Array:
     """Tell for each local DoF whether some rank's Dirichlet conditions fix it."""
     ranks = dof_ranks(V)
@@ -82,7 +87,7 @@ def fixed_dofs(V: Any, bcs: Any) -> Array:
         (ranks.index_map.size_local + ranks.index_map.num_ghosts, V.dofmap.index_map_bs)
     )
     with ranks.together():
-        for bc in list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]:
+        for bc in listed_bcs(bcs):
             if not isinstance(bc, load("dolfinx.fem").DirichletBC):
                 raise TypeError(f"bcs must list DirichletBC objects, not {type(bc).__name__}")
             if (dofs := versions.constrained_dofs(V, bc)) is None:

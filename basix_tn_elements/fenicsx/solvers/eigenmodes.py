@@ -1,6 +1,6 @@
 """The modes of two UFL forms on a Nédélec space."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import ufl
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.matrices.assembly import fixed_dofs
+from basix_tn_elements.fenicsx.matrices.assembly import fixed_dofs, listed_bcs
 from basix_tn_elements.fenicsx.solvers.mode_matrices import ModeMatrices
 from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.solvers.planning import Plan
@@ -56,7 +56,7 @@ def eigenmodes(
     if near and near.imag and np.dtype(PETSc.ScalarType).kind != "c":
         raise ValueError("near is complex, and so needs a complex build of DOLFINx")
     near = near if near is None or near.imag else near.real
-    bcs = list(bcs or ()) if isinstance(bcs, Iterable | None) else [bcs]
+    bcs = listed_bcs(bcs)
     fixed, found = fixed_dofs(V, bcs), None
     free = ~fixed[: V.dofmap.index_map.size_local]
     with Owner(V.mesh.comm) as owner, serial_blas():
