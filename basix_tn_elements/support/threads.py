@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from threading import Lock
 from typing import Any, TypeVar
@@ -75,7 +75,8 @@ def beside(
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), "basix-tn")
+    limit = partial(_blas_openmp().limit, limits=1)  # for the life of each worker
+    return ThreadPoolExecutor(os.cpu_count(), "basix-tn", limit)
 
 
 if hasattr(os, "register_at_fork"):
@@ -86,17 +87,27 @@ if hasattr(os, "register_at_fork"):
 def serial_blas() -> Iterator[None]:
     """Keep BLAS on one thread; its threads would fight with ours and with other MPI ranks.
 
-    The limit is the process's, and only the thread that set it can lift it. So the first caller
-    sets and lifts it, and callers that overlap with that one leave it alone.
+    Most libraries have one limit for the process, and only the thread that set it can lift it. So
+    the first caller sets and lifts it, and callers that overlap with that one leave it alone.
+    OpenMP has a limit for each thread, so those callers set and lift their own.
     """
     if not _LIMITING.acquire(blocking=False):
-        yield
+        with _blas_openmp().limit(limits=1):
+            yield
         return
     try:
         with _libraries().limit(limits=1, user_api="blas"):
             yield
     finally:
         _LIMITING.release()
+
+
+@cache
+def _blas_openmp() -> ThreadpoolController:
+    """Select the OpenMP runtimes if OpenBLAS runs on one, as conda-forge's does, or else none."""
+    blas = _libraries().select(internal_api="openblas").info()
+    used = any(library["threading_layer"] == "openmp" for library in blas)
+    return _libraries().select(user_api=["openmp"] if used else [])
 
 
 _LIMITING, _libraries = Lock(), cache(ThreadpoolController)

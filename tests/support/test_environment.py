@@ -80,12 +80,37 @@ before = counts()
 users = [(ThreadPoolExecutor(1), serial_blas()) for _ in range(2)]
 for thread, context in users:
     thread.submit(context.__enter__).result()
-inside = counts()
+inside = set().union(*(thread.submit(counts).result() for thread, _ in users))
 for thread, context in users[:: 1 if {first_leaves_first} else -1]:
     thread.submit(context.__exit__, None, None, None).result()
 print(inside, counts() == before)
 """
     assert output(python(code, OPENBLAS_NUM_THREADS="2")) == "{1} True"
+
+
+@pytest.mark.dolfinx  # for conda's OpenBLAS, whose limit holds only in the thread that set it
+@pytest.mark.skipif(os.cpu_count() == 1, reason="there is one core")
+def test_blas_is_serial_in_workers_and_in_a_second_caller():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+import numpy, threadpoolctl
+from basix_tn_elements.support.threads import run, serial_blas
+def count():
+    pools = threadpoolctl.threadpool_info()
+    return max(pool["num_threads"] for pool in pools if pool["user_api"] == "blas")
+def work(_):
+    both.wait(60)
+    inside.append(count())
+both, inside, second = Barrier(2), [], ThreadPoolExecutor(1)
+before = count(), second.submit(count).result()
+with serial_blas():
+    run(work, range(2), 2)
+    inside.append(second.submit(serial_blas()(count)).result())
+print(inside, (count(), second.submit(count).result()) == before)
+"""
+    said = output(python(code, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2"))
+    assert said == "[1, 1, 1] True"
 
 
 @pytest.mark.parametrize(
