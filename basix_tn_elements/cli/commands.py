@@ -56,10 +56,10 @@ def show(args: Namespace) -> int:
 
 
 def export(args: Namespace) -> int:
-    """Write the JSON file."""
-    from basix_tn_elements.elements.export import export as write_json
+    """Write the JSON file or the C++ header."""
+    from basix_tn_elements.elements.export import export as write
 
-    write_json(_define(args, args.family, args.cell, args.degree), args.output)
+    write(_define(args, args.family, args.cell, args.degree), args.output, format=args.format)
     return 0
 
 

@@ -36,8 +36,14 @@ def _parser() -> argparse.ArgumentParser:
     _several(verify, "--degree", int, [1, 2, 3, 4, 5, 6])
     show = command("show", "list an element's DoFs with owner, point and vector")
     show.add_argument("--plot", metavar="FILE", help="also draw the frames, as PNG, SVG or PDF")
-    export = command("export", "write the arguments of basix.create_custom_element as JSON")
-    export.add_argument("-o", "--output", metavar="FILE", required=True, help="the JSON file")
+    export = command("export", "write an element for plain Basix, as JSON or as a C++ header")
+    export.add_argument("-o", "--output", metavar="FILE", required=True, help="the file to write")
+    export.add_argument(
+        "--format",
+        choices=("json", "cpp"),
+        default="json",
+        help="json by default; with cpp, NAME.hpp defines basix_tn::NAME()",
+    )
     for single in (show, export):
         single.add_argument("family", help="BDM or N2E")
         single.add_argument("cell", help="interval, triangle or tetrahedron")
