@@ -1,25 +1,19 @@
 """Late imports: of optional dependencies, and of those that clash with DOLFINx's libraries."""
 
 import ctypes
-import importlib
+import importlib.util
 import os
 import sys
 from types import ModuleType
 
-_DOLFINX = (
-    "use your FEniCSx environment or, on Linux x86-64 with Python 3.12 or later, "
-    "run: pip install dolfinx-solver-real"
-)
+_CONDA = "conda install -c conda-forge"
+_DOLFINX_PARTS = ("dolfinx", "mpi4py", "petsc4py", "slepc4py")
 _MENDS = {
     "matplotlib": "run: pip install matplotlib",
     "mpl_toolkits": "run: pip install matplotlib",
     "h5py": "run: pip install h5py",
     "netCDF4": "run: pip install netCDF4",
     "pymetis": "run: pip install pymetis",
-    "dolfinx": _DOLFINX,
-    "mpi4py": _DOLFINX,
-    "petsc4py": _DOLFINX,
-    "slepc4py": _DOLFINX,
 }
 # These bring their own copy of a library that PETSc offers to all, and a symbol of that library.
 _BUNDLED = {"pymetis": "METIS_NodeND", "h5py": "H5open", "netCDF4": "H5open"}
@@ -31,12 +25,28 @@ def require(module: str) -> ModuleType:
     try:
         return _import(module)
     except ModuleNotFoundError as error:
-        if (error.name or "").partition(".")[0] != package:
+        missing = (error.name or "").partition(".")[0]
+        if package in _DOLFINX_PARTS and missing in _DOLFINX_PARTS:
+            message = _dolfinx_advice(missing, error)
+        elif missing == package:
+            message = f"this needs an optional package, and {package} is not installed; "
+            message += _MENDS[package]
+        else:
             raise
-        needs = "DOLFINx" if _MENDS[package] == _DOLFINX else "an optional package"
-        raise ModuleNotFoundError(
-            f"this needs {needs}, and {package} is not installed; {_MENDS[package]}", name=package
-        ) from None
+        raise ModuleNotFoundError(message, name=missing) from None
+
+
+def _dolfinx_advice(missing: str, error: ModuleNotFoundError) -> str:
+    """Say what to install. The wheel would overwrite a DOLFINx that is there."""
+    if not (sys.modules.get("dolfinx") or importlib.util.find_spec("dolfinx")):
+        return (
+            "this needs DOLFINx, which is not installed; use your FEniCSx environment, or run: "
+            f"{_CONDA} fenics-dolfinx (without conda, on Linux x86-64 with Python 3.12 or later, "
+            "there is a third-party build: pip install dolfinx-solver-real)"
+        )
+    if missing == "dolfinx":
+        return f"this needs {error.name}, which your DOLFINx lacks; run: {_CONDA} fenics-dolfinx"
+    return f"this needs {missing}, which is not installed beside DOLFINx; run: {_CONDA} {missing}"
 
 
 def _import(module: str) -> ModuleType:

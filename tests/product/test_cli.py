@@ -95,6 +95,8 @@ def test_run(tmp_path):
         ("show BDM triangle 1 --plot picture", "picture format"),
         ("export BDM triangle 1 -o missing/e.json", "folder does not exist"),
         ("export BDM triangle 1 -o .", "is a folder"),
+        ("export BDM triangle 1 --format cpp -o bdm-1.hpp", "not a C++ identifier"),
+        ("export BDM triangle 1 --format c -o e.h", "invalid choice"),
         ("verify --cell square", "unsupported cell"),
         ("run missing.py", "no script"),
         ("run -m missing.part", "no module named missing"),
@@ -114,7 +116,7 @@ def test_mistakes_get_one_line_and_status_2(tmp_path, line, message):
     ("missing", "line", "mend"),
     [
         ("matplotlib", "show BDM triangle 1 --plot e.png", "pip install matplotlib"),
-        ("mpi4py", "convergence maxwell --backend dolfinx", "pip install dolfinx-solver-real"),
+        ("mpi4py", "convergence maxwell --backend dolfinx", "conda install -c conda-forge"),
     ],
 )
 def test_a_missing_extra_gives_the_install_command(tmp_path, missing, line, mend):
