@@ -1,5 +1,6 @@
 """Real DOLFINx meshes and forms for the tests, in serial and under MPI."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -19,12 +20,14 @@ from helpers import CELLS, random_tensors, rough_arrays
 from petsc4py import PETSc
 
 import basix_tn_elements as tn
+from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.solvers import planning
 
 JIT = {"cffi_extra_compile_args": ["-O1", "-g0"], "timeout": 300}
-WORLD = MPI.COMM_WORLD
+WORLD, RELEASE = MPI.COMM_WORLD, versions.release()
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 PHASE = 1 + 0.5j if IS_COMPLEX else 1.0
+_numbers = itertools.count()
 
 
 def form(expression, **options):
@@ -34,17 +37,18 @@ def form(expression, **options):
 def make_mesh(nodes, cells, *, order=1, dim=None, ranks=None):
     """Distribute a mesh with ghost cells; ``ranks`` limits who gets any cell."""
     ghosts = dolfinx.mesh.GhostMode.shared_facet
-    partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2)
+    partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, *[2] * (RELEASE >= (0, 11)))
     if ranks is not None:
 
         def partitioner(comm, count, kinds, topology):
             owners = np.arange(len(cells) if comm.rank == 0 else 0, dtype=np.int32) % ranks
-            return dolfinx.graph.adjacencylist(owners[:, None])._cpp_object
+            graph = dolfinx.graph.adjacencylist(owners[:, None])
+            return getattr(graph, "_cpp_object", graph)
 
     cell, share = CELLS[dim or nodes.shape[1]], slice(None if WORLD.rank == 0 else 0)
     geometry = basix.ufl.element("P", cell, order, shape=nodes.shape[1:], dtype=nodes.dtype)
     return dolfinx.mesh.create_mesh(
-        WORLD, cells[share], ufl.Mesh(geometry), nodes[share], partitioner
+        WORLD, cells[share], e=ufl.Mesh(geometry), x=nodes[share], partitioner=partitioner
     )
 
 
@@ -89,9 +93,24 @@ def boundary_facets(mesh):
 def solve(a, L, bcs=()):
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     options |= {"ksp_error_if_not_converged": True, "mat_mumps_icntl_14": 400}
-    return dolfinx.fem.petsc.LinearProblem(
-        a, L, bcs=list(bcs), petsc_options=options, petsc_options_prefix="t_", jit_options=JIT
-    ).solve()
+    return plain_problem(a, L, bcs=list(bcs), petsc_options=options, jit_options=JIT).solve()
+
+
+def plain_problem(a, L, **arguments):
+    """DOLFINx's own class, in any release."""
+    prefix = versions.problem_options(f"plain{next(_numbers)}_")
+    return dolfinx.fem.petsc.LinearProblem(a, L, **prefix, **arguments)
+
+
+def block_matrix(forms, kind="mpi", bcs=()):
+    petsc = dolfinx.fem.petsc
+    if RELEASE >= (0, 10):
+        A = petsc.assemble_matrix(forms, bcs=list(bcs), kind=kind)
+    else:
+        assemble = petsc.assemble_matrix_nest if kind == "nest" else petsc.assemble_matrix_block
+        A = assemble(forms, list(bcs))
+    A.assemble()
+    return A
 
 
 def maxwell(V, boundary=None):

@@ -1,8 +1,4 @@
-"""Where DOLFINx's releases differ, and the private names that we need of it and of UFL.
-
-Release 0.11 is tested. What stands here for 0.9 and 0.10 follows their reference pages and the
-source of their time, and is untested.
-"""
+"""Where DOLFINx's releases differ, and the private names that we need of it and of UFL."""
 
 import re
 from typing import Any
@@ -10,9 +6,11 @@ from typing import Any
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.support.arrays import Array
 
-OLDEST = (0, 9)
-# Our form kernels lean on the records and the algorithms of just these releases.
-TESTED = {"dolfinx": (0, 11), "ffcx": (0, 11), "ufl": (2026, 1)}
+# Our form kernels lean on the records and the algorithms of just these releases of DOLFINx and
+# FFCx, each with its release of UFL.
+TESTED = {(0, 9): (2024, 2), (0, 10): (2025, 2), (0, 11): (2026, 1)}
+# The fields of ufcx.h that came with 0.10.
+_NEWER_FIELDS = ("domain", "constant_ranks", "constant_shapes")
 
 
 def release(module: str = "dolfinx") -> tuple[int, ...]:
@@ -22,10 +20,10 @@ def release(module: str = "dolfinx") -> tuple[int, ...]:
 
 def require_release() -> None:
     """Refuse a DOLFINx that is too old."""
-    if release() < OLDEST:
+    if release() < min(TESTED):
         raise ImportError(
             f"DOLFINx {load('dolfinx').__version__} is too old; basix-tn-elements needs 0.9 or "
-            "later, and is tested with 0.11"
+            "later"
         )
 
 
@@ -46,6 +44,33 @@ def problem_options(prefix: str) -> dict[str, str]:
     return {"petsc_options_prefix": prefix} if release() >= (0, 10) else {}
 
 
+def dimensions(domain: Any) -> tuple[int, int]:
+    """Return the topological and the geometric dimension of a UFL mesh."""
+    both = domain.topological_dimension, domain.geometric_dimension
+    return both if release("ufl") >= (2026, 1) else (both[0](), both[1]())
+
+
+def has_mixed_cells(mesh: Any) -> bool:
+    """Tell whether the C++ mesh behind a UFL one has several types of cell."""
+    return release() >= (0, 10) and len(mesh.topology.cell_types) > 1
+
+
+def domains_of(form: Any) -> set[Any]:
+    """Return the meshes of a form's integrals and of all that they hold."""
+    extract = load("ufl").domain.extract_domains
+    return {*form.ufl_domains(), *(d for i in form.integrals() for d in extract(i.integrand()))}
+
+
+def integral_types() -> int:
+    """Count ufcx.h's kinds of integral: cells, outer and inner facets, vertices and ridges."""
+    return 5 if release() >= (0, 10) else 3
+
+
+def ufcx_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return those fields of a record that this release's ufcx.h has."""
+    return {k: v for k, v in fields.items() if release() >= (0, 10) or k not in _NEWER_FIELDS}
+
+
 def same_mesh(a: Any, b: Any) -> bool:
     """Tell whether two Python meshes wrap the same one."""
     return a._cpp_object is b._cpp_object
@@ -60,7 +85,9 @@ def constrained_dofs(V: Any, bc: Any) -> Array | None:
 
 def untested_for_forms() -> str | None:
     """Name a library whose release our form kernels are not tested with."""
-    others = (name for name, tested in TESTED.items() if release(name) != tested)
+    ours = release() if release() in TESTED else max(TESTED)
+    tested = {"dolfinx": ours, "ffcx": ours, "ufl": TESTED[ours]}
+    others = (name for name, numbers in tested.items() if release(name) != numbers)
     return next((f"{name} {load(name).__version__}" for name in others), None)
 
 

@@ -177,7 +177,7 @@ def test_cg_takes_the_same_few_steps_on_any_number_of_ranks(family, height):
     assert ksp.getConvergedReason() > 0 and ksp.getIterationNumber() <= 40
 
     alone = dolfinx.mesh.create_mesh(
-        dx.MPI.COMM_SELF, cells, ufl.Mesh(V.mesh.ufl_domain().ufl_coordinate_element()), nodes
+        dx.MPI.COMM_SELF, cells, e=ufl.Mesh(V.mesh.ufl_domain().ufl_coordinate_element()), x=nodes
     )
     S, steps = fenicsx.space(dx.our_space(alone, family, 3)), []
     A = tn.assemble(S)
@@ -329,7 +329,7 @@ def test_a_condition_on_one_rank_and_another_diagonal():
     marks.x.array[mine] = 1
     marks.x.scatter_forward()
     bcs = [fem.dirichletbc(fem.Function(V), np.flatnonzero(marks.x.array).astype(np.int32))]
-    expected = dolfinx.fem.petsc.assemble_matrix(dx.form(bilinear(V, "N2E", 1, 1)), bcs, diag=7)
+    expected = dolfinx.fem.petsc.assemble_matrix(dx.form(bilinear(V, "N2E", 1, 1)), bcs, 7)
     expected.assemble()
     A = fenicsx.assemble_matrix(V, 1, 1, bcs if dx.WORLD.rank == 0 else [], diag=7)
     assert misfit(A, expected) < 1e-12
@@ -354,7 +354,7 @@ def test_an_unassembled_matrix_is_filled():
     V = dx.our_space(dx.rough(3, 2), "N2E", 2)
     a = bilinear(V, "N2E", 2, 3)
     bcs = [fem.dirichletbc(fem.Function(V), fenicsx.space(V).boundary_dofs().astype(np.int32))]
-    out, x = dolfinx.fem.petsc.create_matrix(dx.form(a), kind="is"), dx.random_function(V).x
+    out, x = dolfinx.fem.petsc.create_matrix(dx.form(a), "is"), dx.random_function(V).x
     for conditions in ([], bcs, []):
         assert fenicsx.assemble_matrix(V, 2, 3, conditions, out=out).getType() == "is"
         expected = ffcx_matrix(a, conditions) @ x.petsc_vec

@@ -96,7 +96,7 @@ def test_interpolation_between_spaces_and_from_an_expression(family, options):
         other.interpolate(ours)
         assert dx.distance(other, source) < 1e-12
     x = ufl.SpatialCoordinate(mesh)
-    points = ours.function_space.element.interpolation_points
+    points = ours.function_space.ufl_element().basix_element.points
     ours.interpolate(fem.Expression(x[0] * x[2] * x, points, jit_options=dx.JIT))
     assert dx.distance(ours, x[0] * x[2] * x) < 1e-12
 

@@ -185,8 +185,7 @@ def test_other_rules_and_rectangular_blocks():
         )
     a = [[inner(u, v) * ufl.dx, inner(s, v) * ufl.dx], [None, inner(div(s), div(t)) * ufl.dx]]
     forms = fenicsx.form(a)
-    A, B = (dolfinx.fem.petsc.assemble_matrix(f, kind="mpi") for f in (forms, dx.form(a)))
-    A.assemble(), B.assemble()
+    A, B = (dx.block_matrix(f) for f in (forms, dx.form(a)))
     assert misfit(A, B) < 1e-11 and forms[1][0] is None and calls(forms[0][1]) > 0
     assert [row.integral for row in fenicsx.explain(a).terms] == [
         "[0][0] dx",
@@ -226,7 +225,7 @@ def test_what_is_left_to_ffcx():
     a = inner(ufl.TrialFunction(space(whole, "RT")), ufl.TestFunction(space(part, "RT"))) * ufl.dx(
         part
     )
-    check(a, "FFCx", entity_maps=[cells])
+    check(a, "FFCx", entity_maps=[cells] if dx.RELEASE >= (0, 10) else {whole: cells})
 
 
 def test_a_wrong_form_gets_dolfinxs_error(tmp_path):
@@ -363,8 +362,8 @@ def test_coefficients_come_in_ffcxs_order_and_rules_stay_apart():
         ufl.avg(T) * inner(ufl.jump(u), ufl.jump(v)) * ufl.dS(metadata={"note": [[1], [2, 3]]}),
     ]
     ours, theirs = fenicsx.form(a := sum(terms), jit_options=JIT), dx.form(a)
-    packed = [fem.pack_coefficients(form) for form in (ours, theirs)]
-    key = fem.IntegralType.cell, 0
+    packed = [dolfinx.cpp.fem.pack_coefficients(form._cpp_object) for form in (ours, theirs)]
+    key = fem.IntegralType.cell, 0 if dx.RELEASE >= (0, 10) else -1
     assert np.array_equal(packed[0][key], packed[1][key])
     A = dolfinx.fem.petsc.assemble_matrix(ours)
     A.assemble()

@@ -152,7 +152,7 @@ def test_loads_equal_those_of_scipy_whatever_the_partition(name, tidy):
     (jump := fem.Function(V)).interpolate(
         fem.Expression(
             by_cell(V.mesh, lambda x: x[0] > 0.5) * fem.Constant(V.mesh, PHASE / PHASE * step),
-            V.element.interpolation_points,
+            V.ufl_element().basix_element.points,
         )
     )
     u.x.array[:] += jump.x.array

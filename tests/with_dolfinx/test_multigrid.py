@@ -74,7 +74,7 @@ def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
         monkeypatch.setattr(petsc_coarsest.PetscBackend, "cheap_size", lambda self, dim: 0)
     mesh, (nodes, cells), counts = spread(7, 3), rough_arrays(7, 3), []
     geometry = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
-    for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, geometry, nodes)):
+    for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, e=geometry, x=nodes)):
         V = space(host, name, 2)
         A, P, u = (
             fenicsx.operator(V, 1, 1, walls(V)),

@@ -98,7 +98,7 @@ def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, degree):
     monkeypatch.setitem(matrix_cycle.CHEAP, 3, 0 if degree == 1 else 10**6)
     mesh, (nodes, cells), counts = spread(10 // degree, 3), rough_arrays(10 // degree, 3), []
     geometry = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
-    for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, geometry, nodes)):
+    for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, e=geometry, x=nodes)):
         A, b = robin(V := space(host, "N1curl", degree))
         counts.append(steps(solver(A, V), b))
     assert max(counts) <= 1.15 * min(counts)

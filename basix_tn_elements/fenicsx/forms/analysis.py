@@ -119,14 +119,14 @@ def analyse(form: Any, is_complex: bool) -> list[Integral]:
     arguments = form.arguments()
     if [argument.number() for argument in arguments] != [0, 1]:
         raise UnsupportedError("it is not bilinear")
-    if len(domains := ufl.domain.extract_domains(form)) != 1 or len(form.ufl_domains()) != 1:
+    if len(versions.domains_of(form)) != 1:
         raise UnsupportedError("it spans several meshes")
-    domain, cargo = domains[0], domains[0].ufl_cargo()
+    domain, cargo = form.ufl_domain(), form.ufl_domain().ufl_cargo()
     if cell_name(domain.ufl_cell()) not in ("triangle", "tetrahedron") or (
-        cargo is not None and len(cargo.topology.cell_types) > 1
+        cargo is not None and versions.has_mixed_cells(cargo)
     ):
         raise UnsupportedError("its cells are not triangles or tetrahedra")
-    if domain.geometric_dimension != domain.topological_dimension:
+    if len(set(versions.dimensions(domain))) > 1:
         raise UnsupportedError("its mesh is a surface")
     parts = [parts_of(argument) for argument in arguments]
     if not any(part.family for listed in parts for part in listed):

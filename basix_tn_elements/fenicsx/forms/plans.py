@@ -12,13 +12,14 @@ import numpy as np
 import ufl
 
 from basix_tn_elements.elements.arguments import cell_name
+from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.blocks import COLUMNS
 from basix_tn_elements.fenicsx.forms.library import entry_point
 from basix_tn_elements.fenicsx.forms.parts import Compiled, Job
 from basix_tn_elements.support.arrays import Array
 
-# Cells, outer facets, inner facets, vertices and ridges.
-_INTEGRAL_TYPES, _INNER_FACETS = 5, 2
+# The place of inner facets among ufcx.h's kinds of integral.
+_INNER_FACETS = 2
 
 
 def _record(name: str, *fields: tuple[Any, str]) -> Any:
@@ -73,7 +74,7 @@ class Linked:
             record = self._job(job)
             for subdomain in job.ids:
                 jobs[0, subdomain].append((record, job.values))
-        for rest, kind in product(rests, range(_INTEGRAL_TYPES)):
+        for rest, kind in product(rests, range(versions.integral_types())):
             for i in range(*(rest.record.form_integral_offsets[kind + j] for j in (0, 1))):
                 place = kind, rest.record.form_integral_ids[i]
                 others[place].append((rest.record.form_integrals[i], rest))
@@ -146,12 +147,12 @@ class Linked:
             "enabled_coefficients": self._new("bool[]", [c in used for c in self._coefficients]),
             self._field: self.ffi.cast(f"ufcx_{self._field} *", function),
             "needs_facet_permutations": any(other.needs_facet_permutations for other in others),
-            "coordinate_element_hash": domain.ufl_coordinate_element().basix_hash(),
-            "domain": others[0].domain
+            "coordinate_element_hash": domain.ufl_coordinate_element().basix_hash() or 0,
+            "domain": getattr(others[0], "domain", None)
             if others
             else int(basix.CellType[cell_name(domain.ufl_cell())]),
         }
-        return self._new("ufcx_integral *", fields)
+        return self._new("ufcx_integral *", versions.ufcx_fields(fields))
 
     def _ufcx_form(self, keys: list[tuple[int, int]], integrals: list[Any]) -> Any:
         form, new = self._form, self._new
@@ -163,7 +164,7 @@ class Linked:
         hashes = [
             f.ufl_element().basix_hash() or 0 for f in (*form.arguments(), *self._coefficients)
         ]
-        offsets = [sum(kind < i for kind, _ in keys) for i in range(_INTEGRAL_TYPES + 1)]
+        offsets = [sum(kind < i for kind, _ in keys) for i in range(versions.integral_types() + 1)]
         fields = {
             "signature": new("char[]", form.signature().encode()),
             "rank": 2,
@@ -181,7 +182,7 @@ class Linked:
             "form_integral_ids": new("int[]", [subdomain for _, subdomain in keys]),
             "form_integral_offsets": new("int[]", offsets),
         }
-        return new("ufcx_form *", fields)
+        return new("ufcx_form *", versions.ufcx_fields(fields))
 
     def _new(self, kind: str, content: Any) -> Any:
         self._kept.append(self.ffi.new(kind, content))

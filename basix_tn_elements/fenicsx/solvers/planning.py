@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import ufl
 
+from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import factor_package, load
 from basix_tn_elements.fenicsx.ranks import global_numbers, together
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family, why_no_cycle
@@ -141,7 +142,7 @@ class Plan:
         ):
             return False
         fem, form = load("dolfinx.fem"), ufl.algorithms.expand_derivatives(self.forms[0])
-        if len(ufl.domain.extract_domains(form)) > 1:
+        if len(versions.domains_of(form)) > 1:
             return False
         trial, field = form.arguments()[1], fem.Function(self.leading)
         field.x.array[:] = 1 + np.random.default_rng(0).random(len(field.x.array))
