@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from basix_tn_elements.fenicsx.matrices.matrix_free import operator, preconditioner
     from basix_tn_elements.fenicsx.matrices.periodic import periodic_constraint
     from basix_tn_elements.fenicsx.matrices.point_blocks import lumped_mass, mass_preconditioner
-    from basix_tn_elements.fenicsx.solvers.eigenmodes import eigenmodes
+    from basix_tn_elements.fenicsx.modes.eigenmodes import eigenmodes
     from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
     from basix_tn_elements.fenicsx.solvers.set_multigrid import set_multigrid
     from basix_tn_elements.fenicsx.spaces.adapter import space
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "LinearProblem": "solvers.linear_problem",
     "accelerate": "forms.hook",
-    "eigenmodes": "solvers.eigenmodes",
+    "eigenmodes": "modes.eigenmodes",
     "load_vector": "matrices.loads",
     "explain": "explanation",
     "form": "forms.hook",

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from basix_tn_elements.solvers.judgement import Verdict
+from basix_tn_elements.solvers.residual_check import Verdict
 from basix_tn_elements.support.arrays import as_numbers
 from basix_tn_elements.support.threads import serial_blas
 

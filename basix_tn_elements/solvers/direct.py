@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from basix_tn_elements.solvers.judgement import Function, Judge, Verdict, singular
 from basix_tn_elements.solvers.ordering import dissect
+from basix_tn_elements.solvers.residual_check import Function, Judge, Verdict, singular
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.memory import require_memory
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, lobpcg
 
-from basix_tn_elements.solvers.judgement import Function
 from basix_tn_elements.solvers.pencil import Modes, applied
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
 
 MAX_STEPS = 150

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, cg, gmres
 from tqdm import tqdm
 
 from basix_tn_elements.solvers.choice import Options, Watch, stalled
-from basix_tn_elements.solvers.judgement import Function, Judge, Verdict
+from basix_tn_elements.solvers.residual_check import Function, Judge, Verdict
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.memory import available_memory
 

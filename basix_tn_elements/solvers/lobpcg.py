@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basix_tn_elements.solvers.judgement import Function
 from basix_tn_elements.solvers.modes import ROUND_OFF, STATIC, Eigensolvers
 from basix_tn_elements.solvers.pencil import Modes, Pencil, applied
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
 
 # Parts of the highest eigenvalue sought: the mass in the cycle, and the penalty on gradients.

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from basix_tn_elements.solvers.judgement import Function
 from basix_tn_elements.solvers.pencil import Modes, Pencil, applied
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array, as_integer, as_numbers
 from basix_tn_elements.support.memory import require_memory
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from basix_tn_elements.solvers.judgement import EPS, Function
+from basix_tn_elements.solvers.residual_check import EPS, Function
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.ranks import Ranks
 

@@ -315,7 +315,7 @@ def test_a_hopeless_iteration_ends_early_and_is_remembered():
 
 
 def test_mumps_gets_more_room_when_it_asks(monkeypatch):
-    from basix_tn_elements.fenicsx.solvers import factors
+    from basix_tn_elements.fenicsx.preconditioners import factors
 
     W = fem.functionspace(mesh := spread(5, 3), dx.darcy_element(mesh, 2))
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)

@@ -20,8 +20,8 @@ from ufl import curl, inner
 
 import basix_tn_elements as tn
 from basix_tn_elements import fenicsx
-from basix_tn_elements.fenicsx.solvers.mode_cycles import ModeCycles
-from basix_tn_elements.fenicsx.solvers.mode_matrices import ModeMatrices
+from basix_tn_elements.fenicsx.modes.cycles import ModeCycles
+from basix_tn_elements.fenicsx.modes.matrices import ModeMatrices
 from basix_tn_elements.solvers import modes
 
 RANKS = 2 if WORLD.size == 3 else None

@@ -18,8 +18,8 @@ from petsc4py import PETSc
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx.matrices.assembly import fixed_dofs
 from basix_tn_elements.fenicsx.matrices.matrix_free import connect
+from basix_tn_elements.fenicsx.preconditioners import coarsest
 from basix_tn_elements.fenicsx.ranks import DolfinxRanks
-from basix_tn_elements.fenicsx.solvers import petsc_coarsest
 from basix_tn_elements.matrix_free.sorted_cells import BATCH
 from basix_tn_elements.support.ranks import Exchange
 
@@ -71,7 +71,7 @@ def test_cg_with_dolfinxs_matrix(name, dim, degree):
 @pytest.mark.parametrize("coarsest", ["MUMPS", "AMG"])
 def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
     if amg := coarsest == "AMG":
-        monkeypatch.setattr(petsc_coarsest.PetscBackend, "cheap_size", lambda self, dim: 0)
+        monkeypatch.setattr(coarsest.PetscBackend, "cheap_size", lambda self, dim: 0)
     mesh, (nodes, cells), counts = spread(7, 3), rough_arrays(7, 3), []
     geometry = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
     for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, e=geometry, x=nodes)):
@@ -93,7 +93,7 @@ def test_the_coarsest_solve_inverts_the_sums_of_the_parts(mass, ranks):
     link, problem, _ = connect(V, mass, 1.0, fixed_dofs(V, walls(V)), positive=False)
     dofs, b = link.dofs, np.zeros((2, link.dofs.size))
     b[:, :-BATCH] = np.random.default_rng(dx.WORLD.rank).random((2, dofs.size - BATCH))
-    x = petsc_coarsest.PetscBackend(dx.WORLD).direct(problem.matrix(dofs), dofs)(b)
+    x = coarsest.PetscBackend(dx.WORLD).direct(problem.matrix(dofs), dofs)(b)
     problem.operator(dofs).add(x, b, -1.0)
     assert max([abs(dofs.gathered(row)).max() for row in b]) < 1e-10
 

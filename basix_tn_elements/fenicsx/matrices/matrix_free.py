@@ -9,7 +9,7 @@ import numpy as np
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.matrices.assembly import fixed_dofs, require_scalars
-from basix_tn_elements.fenicsx.solvers.petsc_coarsest import PetscBackend
+from basix_tn_elements.fenicsx.preconditioners.coarsest import PetscBackend
 from basix_tn_elements.fenicsx.spaces import coefficients
 from basix_tn_elements.fenicsx.spaces.adapter import function_space
 from basix_tn_elements.fenicsx.spaces.sorted_dofs import DolfinxBridge

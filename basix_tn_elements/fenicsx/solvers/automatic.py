@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
-from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
+from basix_tn_elements.fenicsx.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.preconditioners.factors import PetscFactors
 from basix_tn_elements.fenicsx.solvers.krylov import Rounds
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.solvers.choice import Watch, stalled
-from basix_tn_elements.solvers.judgement import Function, Verdict
+from basix_tn_elements.solvers.residual_check import Function, Verdict
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.notices import warn
 

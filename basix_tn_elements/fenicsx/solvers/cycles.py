@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
-from basix_tn_elements.fenicsx.solvers.form_cycle import FormCycle
-from basix_tn_elements.fenicsx.solvers.form_structure import Structure, structure_of
-from basix_tn_elements.fenicsx.solvers.matrix_cycle import Ladder, MatrixCycle
+from basix_tn_elements.fenicsx.preconditioners.form_multigrid import FormCycle
+from basix_tn_elements.fenicsx.preconditioners.form_structure import Structure, structure_of
+from basix_tn_elements.fenicsx.preconditioners.matrix_multigrid import Ladder, MatrixCycle
 from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
-from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.solvers.residual_check import Function
 
 
 class Cycles:

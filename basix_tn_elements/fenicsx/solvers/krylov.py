@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, Shell
+from basix_tn_elements.fenicsx.petsc_arrays import Owner, Shell
 from basix_tn_elements.solvers.choice import Watch
-from basix_tn_elements.solvers.judgement import Judge
+from basix_tn_elements.solvers.residual_check import Judge
 from basix_tn_elements.support.arrays import Array
 
 RESTART = 100

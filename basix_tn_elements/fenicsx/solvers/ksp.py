@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import factor_package, load
+from basix_tn_elements.fenicsx.petsc_arrays import Owner, read, write
 from basix_tn_elements.fenicsx.solvers.automatic import Automatic, Request
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, read, write
 from basix_tn_elements.solvers.choice import Watch
 from basix_tn_elements.support.arrays import Array
 

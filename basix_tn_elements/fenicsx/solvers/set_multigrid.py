@@ -4,8 +4,8 @@ from typing import Any
 
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.matrix_cycle import Ladder, MatrixCycle
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import read, write
+from basix_tn_elements.fenicsx.petsc_arrays import read, write
+from basix_tn_elements.fenicsx.preconditioners.matrix_multigrid import Ladder, MatrixCycle
 from basix_tn_elements.fenicsx.spaces.recognition import why_no_cycle
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 

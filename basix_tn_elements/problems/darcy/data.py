@@ -16,7 +16,7 @@ from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.meshes.summary import facet_measures
 from basix_tn_elements.problems import materials
 from basix_tn_elements.problems.darcy.hydrostatics import hydrostatic
-from basix_tn_elements.solvers.judgement import singular
+from basix_tn_elements.solvers.residual_check import singular
 from basix_tn_elements.spaces.boundary import (
     NO_FACET,
     is_zero,

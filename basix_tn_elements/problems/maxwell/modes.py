@@ -20,8 +20,8 @@ from basix_tn_elements.solvers import modes
 from basix_tn_elements.solvers.choice import Options, choose
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
-from basix_tn_elements.solvers.judgement import Function
 from basix_tn_elements.solvers.pencil import Modes, Pencil
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.spaces.periodic import periodic_constraint, unpaired_facets
 from basix_tn_elements.spaces.space import Space, facet_dofs
 from basix_tn_elements.support.arrays import Array

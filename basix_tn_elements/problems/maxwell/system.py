@@ -21,8 +21,8 @@ from basix_tn_elements.problems.maxwell.gauge import Gauge
 from basix_tn_elements.solvers.choice import Options, StalledError, choose
 from basix_tn_elements.solvers.costs import estimate_fill, superlu_budget
 from basix_tn_elements.solvers.direct import Factors
-from basix_tn_elements.solvers.judgement import EPS, Verdict, singular
 from basix_tn_elements.solvers.krylov import Iteration
+from basix_tn_elements.solvers.residual_check import EPS, Verdict, singular
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.threads import beside, thread_count

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, Shell, read, write
+from basix_tn_elements.fenicsx.petsc_arrays import Owner, Shell, read, write
 from basix_tn_elements.solvers.eigensolvers import MAX_STEPS
-from basix_tn_elements.solvers.judgement import Function
 from basix_tn_elements.solvers.pencil import Modes
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.forms.hook import form
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.preconditioners.factors import PetscFactors
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
-from basix_tn_elements.solvers.judgement import Function
 from basix_tn_elements.solvers.pencil import Pencil
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
 
 

@@ -11,8 +11,8 @@ from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.matrices.matrix_free import Cycle, connect
+from basix_tn_elements.fenicsx.preconditioners.form_structure import Structure
 from basix_tn_elements.fenicsx.ranks import DolfinxRanks
-from basix_tn_elements.fenicsx.solvers.form_structure import Structure
 from basix_tn_elements.matrix_free.coefficients import Density, is_invertible
 from basix_tn_elements.matrix_free.mass_stiffness import Problem
 from basix_tn_elements.multigrid import tuning

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
-from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.fenicsx.petsc_arrays import Owner
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
 
 

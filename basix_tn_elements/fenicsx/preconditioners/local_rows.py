@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner, read, write
+from basix_tn_elements.fenicsx.petsc_arrays import Owner, read, write
 from basix_tn_elements.multigrid.kernels.complex_products import ComplexProduct
 from basix_tn_elements.multigrid.kernels.patches import PatchInverses
-from basix_tn_elements.solvers.judgement import Function
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
 
 

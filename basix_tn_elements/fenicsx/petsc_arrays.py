@@ -7,7 +7,7 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.ranks import DolfinxRanks
-from basix_tn_elements.solvers.judgement import Function, Judge
+from basix_tn_elements.solvers.residual_check import Function, Judge
 from basix_tn_elements.support.arrays import Array
 
 Object = TypeVar("Object")

@@ -9,21 +9,21 @@ import ufl
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
 from basix_tn_elements.fenicsx.matrices.matrix_free import Action, Inverse, connect
+from basix_tn_elements.fenicsx.modes.matrices import ModeMatrices
+from basix_tn_elements.fenicsx.modes.slepc import SlepcEigensolvers
+from basix_tn_elements.fenicsx.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.preconditioners.coarsest import PetscBackend
+from basix_tn_elements.fenicsx.preconditioners.form_structure import structure_of
 from basix_tn_elements.fenicsx.ranks import global_numbers
-from basix_tn_elements.fenicsx.solvers.form_structure import structure_of
-from basix_tn_elements.fenicsx.solvers.mode_matrices import ModeMatrices
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
-from basix_tn_elements.fenicsx.solvers.petsc_coarsest import PetscBackend
 from basix_tn_elements.fenicsx.solvers.planning import Plan
-from basix_tn_elements.fenicsx.solvers.slepc import SlepcEigensolvers
 from basix_tn_elements.matrix_free.mass_stiffness import require_positive
 from basix_tn_elements.matrix_free.transfers import image
 from basix_tn_elements.multigrid.mode_levels import ModeLevels
 from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
-from basix_tn_elements.solvers.judgement import Function, Judge
 from basix_tn_elements.solvers.lobpcg import Cycles, by_cycle
 from basix_tn_elements.solvers.modes import Eigensolvers
 from basix_tn_elements.solvers.pencil import Modes
+from basix_tn_elements.solvers.residual_check import Function, Judge
 from basix_tn_elements.support.arrays import Array
 
 

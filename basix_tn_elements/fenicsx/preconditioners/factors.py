@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import factor_package, load
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
-from basix_tn_elements.solvers.judgement import Judge
+from basix_tn_elements.fenicsx.petsc_arrays import Owner
+from basix_tn_elements.solvers.residual_check import Judge
 from basix_tn_elements.support.arrays import Array
 
 # MUMPS's errors that more room for delayed pivots mends, and the percentages that it gets in turn.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.factors import PetscFactors
-from basix_tn_elements.fenicsx.solvers.gamg import algebraic_cycle
-from basix_tn_elements.fenicsx.solvers.local_rows import LocalRows
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.preconditioners.factors import PetscFactors
+from basix_tn_elements.fenicsx.preconditioners.gamg import algebraic_cycle
+from basix_tn_elements.fenicsx.preconditioners.local_rows import LocalRows
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.matrix_free.transfers import Solver
 from basix_tn_elements.multigrid.cycle import Level, in_turn

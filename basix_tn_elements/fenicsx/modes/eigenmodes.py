@@ -12,10 +12,10 @@ from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.matrices.assembly import fixed_dofs, listed_bcs
-from basix_tn_elements.fenicsx.solvers.mode_matrices import ModeMatrices
-from basix_tn_elements.fenicsx.solvers.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.modes.matrices import ModeMatrices
+from basix_tn_elements.fenicsx.modes.slepc import SlepcEigensolvers
+from basix_tn_elements.fenicsx.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.solvers.planning import Plan
-from basix_tn_elements.fenicsx.solvers.slepc import SlepcEigensolvers
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family
 from basix_tn_elements.solvers import modes
 from basix_tn_elements.solvers.pencil import Modes
@@ -62,7 +62,7 @@ def eigenmodes(
     with Owner(V.mesh.comm) as owner, serial_blas():
         assembled = cache(lambda: ModeMatrices(owner, (a, m), bcs, free, count))
         if near is None and _should_iterate(Plan(a), int(owner.ranks.sum(free.sum())), count):
-            from basix_tn_elements.fenicsx.solvers.mode_cycles import ModeCycles
+            from basix_tn_elements.fenicsx.modes.cycles import ModeCycles
 
             with suppress(UnsupportedError, np.linalg.LinAlgError), Owner(owner.comm) as cycles:
                 found = ModeCycles(cycles, (a, m), fixed).lowest(count, _RTOL, assembled)

@@ -1,0 +1,1 @@
+"""Eigenmodes of cavities and of ports."""

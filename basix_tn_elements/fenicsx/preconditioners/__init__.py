@@ -1,0 +1,1 @@
+"""Factors, multigrid cycles and block preconditioners, behind one protocol."""
