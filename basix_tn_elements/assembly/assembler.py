@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.assembly import row_kernel
-from basix_tn_elements.assembly.pattern import CELL, FIRST, MEND, find_pattern, fingerprint
+from basix_tn_elements.assembly.pattern import CELL, FIRST, HINT, find_pattern, fingerprint
 from basix_tn_elements.assembly.reference import Expansion, expansion, weighted_tables
 from basix_tn_elements.assembly.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.core.differential import operator_tensor
@@ -61,7 +61,7 @@ class Assembler:
         if out.dtype == np.float64:
             self._fill(out.data, terms, samples, np.real)
         else:
-            require_memory(8 * out.nnz, "complex assembly", MEND)
+            require_memory(8 * out.nnz, "complex assembly", HINT)
             buffer = np.empty(out.nnz)
             for part in (np.real, np.imag):
                 self._fill(buffer, terms, samples, part)
@@ -74,7 +74,7 @@ class Assembler:
     def _allocate(self, dtype: np.dtype) -> sparse.csr_array:
         pattern, ndofs = self._pattern, self.space.ndofs
         entry = pattern.index_type.itemsize + (8 if dtype == np.float64 else 24)
-        require_memory(pattern.nnz * entry, f"a matrix of {pattern.nnz} entries", MEND)
+        require_memory(pattern.nnz * entry, f"a matrix of {pattern.nnz} entries", HINT)
         # Each matrix has index arrays of its own, since SciPy edits them in place.
         matrix = sparse.csr_array((ndofs, ndofs), dtype=dtype)
         matrix.indices = pattern.indices(self._cell2dof, self.space.value_size)

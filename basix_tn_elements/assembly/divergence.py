@@ -20,15 +20,15 @@ def divergence_matrix(V: Space, Q: Space | None = None) -> sparse.csr_array:
         V: A vector-valued space.
         Q: A DG space on ``V.mesh``. The default has one degree less, and holds every divergence.
     """
-    mend = "tn.Space(V.mesh, 'DG', degree), where V is a tn.Space or comes from fenicsx.space"
+    hint = "tn.Space(V.mesh, 'DG', degree), where V is a tn.Space or comes from fenicsx.space"
     Q = Space(as_space(V).mesh, "DG", V.degree - 1) if Q is None else Q
     if not isinstance(Q, Space):
         raise TypeError(
-            f"Q must be a tn.Space, not {type(Q).__name__}: leave it out, or use {mend}. Its rows "
+            f"Q must be a tn.Space, not {type(Q).__name__}: leave it out, or use {hint}. Its rows "
             "go cell by cell; for those of a DOLFINx DG space, assemble div(u) * q * dx with UFL"
         )
     if Q.family != "DG" or not same_mesh(Q.mesh, as_space(V).mesh):
-        raise ValueError(f"Q must be a DG space on the same mesh: {mend}")
+        raise ValueError(f"Q must be a DG space on the same mesh: {hint}")
     cells, nlocal = V.arrays.owned, V.cell2dof.shape[1]
     require_memory(24 * cells * Q.basis.size * nlocal, "the divergence matrix", "use fewer cells")
     local = local_divergences(V, Q)

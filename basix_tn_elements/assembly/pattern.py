@@ -13,7 +13,7 @@ from basix_tn_elements.support.jit import kernel
 from basix_tn_elements.support.memory import require_memory
 from basix_tn_elements.support.simd import padded, prefetch
 
-MEND = "use tn.operator, which stores no matrix, or spread the mesh over MPI ranks in DOLFINx"
+HINT = "use tn.operator, which stores no matrix, or spread the mesh over MPI ranks in DOLFINx"
 MAX_INT32 = 2**31 - 1
 _AHEAD = 8
 
@@ -57,11 +57,11 @@ class Pattern(NamedTuple):
 def find_pattern(cell2dof: Array, ndofs: int, value_size: int) -> Pattern:
     """Couple all DoFs that share a cell."""
     if max(ndofs, len(cell2dof)) > MAX_INT32:
-        raise MemoryError(f"one process can assemble at most {MAX_INT32} rows; {MEND}")
+        raise MemoryError(f"one process can assemble at most {MAX_INT32} rows; {HINT}")
     dof2block, block_starts, block_visits = _find_blocks(cell2dof, ndofs)
     npoints, nvisits = cell2dof.shape[1] // value_size, int(block_visits[-1])
     shape = (nvisits, value_size, padded(npoints))
-    require_memory(nvisits * (32 + 4 * shape[1] * shape[2]), "the sparsity pattern", MEND)
+    require_memory(nvisits * (32 + 4 * shape[1] * shape[2]), "the sparsity pattern", HINT)
     visits, local_rows, cell_blocks = _list_visits(cell2dof, dof2block, block_starts, block_visits)
     longest = int(np.diff(block_visits).max(initial=0)) * cell2dof.shape[1]
     offsets = np.zeros(shape, dtype=np.uint16 if longest < 2**16 else np.uint32)

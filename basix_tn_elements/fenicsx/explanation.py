@@ -113,7 +113,7 @@ def _solver(a: Any) -> str:
 
     if (plan := Plan(a)).why_factorise:
         return plan.direct()
-    from basix_tn_elements.fenicsx.solvers.cycles import Cycles, MatrixCycle
+    from basix_tn_elements.fenicsx.solvers.cycles import Cycles, MatrixMultigrid
 
     try:
         cycle = Cycles(plan, tuple).from_form()
@@ -121,4 +121,4 @@ def _solver(a: Any) -> str:
         return plan.direct(str(error))
     method = "CG or GMRES" if cycle is None else "CG" if cycle.is_definite else "GMRES"
     way_out = plan.direct("the way out if that is slow")
-    return f"{method} with {(cycle or MatrixCycle).description}; {way_out}"
+    return f"{method} with {(cycle or MatrixMultigrid).description}; {way_out}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.ranks import DolfinxRanks
-from basix_tn_elements.solvers.residual_check import Function, Judge
+from basix_tn_elements.solvers.residual_check import Function, ResidualCheck
 from basix_tn_elements.support.arrays import Array
 
 Object = TypeVar("Object")
@@ -99,14 +99,14 @@ class Owner:
             return matrix
         return self.keep(matrix.convert("aij", load("petsc4py.PETSc").Mat()))
 
-    def judge(self, matrix: Any, *, transposed: bool = False, **layout: Any) -> Judge:
-        """Return the judge of a matrix, or of its transpose."""
+    def check(self, matrix: Any, *, transposed: bool = False, **layout: Any) -> ResidualCheck:
+        """Return the residual check of a matrix, or of its transpose."""
         product = self.function(matrix.multTranspose if transposed else matrix.mult, matrix)
-        return Judge(product, self.diagonal(matrix), self.ranks, **layout)
+        return ResidualCheck(product, self.diagonal(matrix), self.ranks, **layout)
 
-    def equals_transpose(self, matrix: Any, judge: Judge) -> bool:
+    def equals_transpose(self, matrix: Any, check: ResidualCheck) -> bool:
         """Tell whether a matrix is symmetric."""
-        return judge.agrees(self.function(matrix.multTranspose, matrix)(judge.noise))
+        return check.agrees(self.function(matrix.multTranspose, matrix)(check.noise))
 
 
 class Shell:

@@ -8,7 +8,11 @@ from basix_tn_elements.support.arrays import Array
 
 # Our form kernels lean on the records and the algorithms of just these releases of DOLFINx and
 # FFCx, each with its release of UFL.
-TESTED = {(0, 9): (2024, 2), (0, 10): (2025, 2), (0, 11): (2026, 1)}
+TESTED: dict[tuple[int, ...], tuple[int, ...]] = {
+    (0, 9): (2024, 2),
+    (0, 10): (2025, 2),
+    (0, 11): (2026, 1),
+}
 # The fields of ufcx.h that came with 0.10.
 _NEWER_FIELDS = ("domain", "constant_ranks", "constant_shapes")
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from basix_tn_elements.assembly.reference import expansion
 from basix_tn_elements.core.differential import DERIVATIVES, operator_tensor
 from basix_tn_elements.matrix_free import batched_products
-from basix_tn_elements.matrix_free.coefficients import Density, Samples
+from basix_tn_elements.matrix_free.coefficients import Coefficient, Samples
 from basix_tn_elements.matrix_free.scatter import scatter_of
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs, SortedCells
 from basix_tn_elements.matrix_free.sorted_elements import PiolaElement, local_map
@@ -29,19 +29,21 @@ class CellTerm:
         cells: The cells.
         family: "BDM", "N2E" or "Lagrange".
         derivative: Whether it is the stiffness term.
-        density: Its coefficient.
+        coefficient: What stands between the two factors.
     """
 
     cells: SortedCells
     family: str
     derivative: bool
-    density: Density
+    coefficient: Coefficient
 
     @cached_property
     def weights(self) -> Array:
         """``|T| Pᵀ C P`` with P the Piola map, (ncells, s²); zero where samples take over."""
-        weights = _pulled_back(self._maps, self.density.means * self.cells.volumes[:, None, None])
-        for part in self.density.samples:
+        weights = _pulled_back(
+            self._maps, self.coefficient.means * self.cells.volumes[:, None, None]
+        )
+        for part in self.coefficient.samples:
             weights[part.cells] = 0
         return weights.reshape(len(weights), weights.shape[1] ** 2)
 
@@ -163,7 +165,7 @@ class CellForm:
             products = [t.weights[part] @ table for t, table in zip(terms, tables, strict=True)]
             yield part, sum(products[1:], products[0])
         for term, factor in zip(terms, factors, strict=True):
-            for samples in term.density.samples:
+            for samples in term.coefficient.samples:
                 modes = _at_points(element, term.derivative, samples.points)
                 fields = (modes.T @ factor).swapaxes(0, 1)
                 for chosen in chunks(len(samples.cells), fields.size, 2**18):
@@ -210,7 +212,7 @@ class CellForm:
 
     @cached_property
     def _sampled(self) -> list[tuple[CellTerm, Samples, Array, Array]]:
-        pairs = [(term, part) for term in self.terms for part in term.density.samples]
+        pairs = [(term, part) for term in self.terms for part in term.coefficient.samples]
         table, element = self.dofs.table if pairs else np.empty(0), self.dofs.element
         return [
             (term, part, _at_points(element, term.derivative, part.points), table[part.cells])

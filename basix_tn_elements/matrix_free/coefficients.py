@@ -31,7 +31,7 @@ class Samples(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Density:
+class Coefficient:
     """A coefficient, with s either 1 or the size of its term.
 
     Attributes:
@@ -42,27 +42,27 @@ class Density:
     means: Array
     samples: tuple[Samples, ...] = ()
 
-    def mapped(self, change: Callable[[Array], Array]) -> "Density":
+    def mapped(self, change: Callable[[Array], Array]) -> "Coefficient":
         """Apply a change to tensors (..., s, s) everywhere."""
         means = np.array(change(self.means))
         samples = tuple(Samples(*part[:3], change(part.values)) for part in self.samples)
         for part in samples:
             means[part.cells] = np.einsum("q,cqij->cij", part.weights, part.values)
-        return Density(means, samples)
+        return Coefficient(means, samples)
 
-    def scaled(self, factors: Array) -> "Density":
+    def scaled(self, factors: Array) -> "Coefficient":
         """Multiply by one number a cell."""
         samples = tuple(
             part._replace(values=part.values * factors[part.cells, None, None, None])
             for part in self.samples
         )
-        return Density(self.means * factors[:, None, None], samples)
+        return Coefficient(self.means * factors[:, None, None], samples)
 
     def everywhere(self, test: Callable[[Array], Array]) -> bool:
         """Tell whether all tensors pass a test."""
         return all(test(a).all() for a in (self.means, *(part.values for part in self.samples)))
 
-    def smoothed(self) -> "Density":
+    def smoothed(self) -> "Coefficient":
         """Keep only the mean where the samples are within half of it, as a preconditioner may."""
         samples = []
         for part in self.samples:
@@ -82,11 +82,11 @@ class Density:
         return np.trace(self.means, axis1=1, axis2=2) / self.means.shape[1]
 
 
-def density(term: Term, cells: SortedCells, degree: int) -> Density:
+def coefficient_of(term: Term, cells: SortedCells, degree: int) -> Coefficient:
     """Sample a term with the rule that `assemble` takes for a space of this degree."""
     ncells = len(cells.cells)
     if term.values is not None:
-        return Density(
+        return Coefficient(
             _real(np.broadcast_to(term.on(cells.cells), (ncells, *term.values.shape[1:])))
         )
     places = np.argsort(cells.cells)
@@ -114,7 +114,7 @@ def density(term: Term, cells: SortedCells, degree: int) -> Density:
         Samples(np.concatenate(at), points, weights, joined(values).astype(every.dtype, copy=False))
         for points, weights, at, values in found.values()
     ]
-    return Density(every, tuple(parts))
+    return Coefficient(every, tuple(parts))
 
 
 def _real(values: Array) -> Array:

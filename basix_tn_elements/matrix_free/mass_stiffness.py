@@ -9,7 +9,7 @@ from scipy import sparse
 
 from basix_tn_elements.assembly.terms import Term
 from basix_tn_elements.matrix_free.cell_forms import CellForm, CellTerm
-from basix_tn_elements.matrix_free.coefficients import Density, density, is_positive
+from basix_tn_elements.matrix_free.coefficients import Coefficient, coefficient_of, is_positive
 from basix_tn_elements.matrix_free.sorted_cells import Dofs, SortedCells
 from basix_tn_elements.matrix_free.transfers import Complex, Map
 from basix_tn_elements.support.ranks import Ranks
@@ -28,8 +28,8 @@ class Problem:
 
     cells: SortedCells
     family: str
-    mass: Density | None
-    stiffness: Density | None
+    mass: Coefficient | None
+    stiffness: Coefficient | None
 
     @property
     def ranks(self) -> Ranks:
@@ -37,7 +37,7 @@ class Problem:
         return self.cells.ranks[0]
 
     @property
-    def densities(self) -> list[Density]:
+    def coefficients(self) -> list[Coefficient]:
         """The coefficients that are there."""
         return [c for c in (self.mass, self.stiffness) if c is not None]
 
@@ -49,9 +49,9 @@ class Problem:
     @cached_property
     def is_definite(self) -> bool:
         """Whether the coefficients are real, symmetric and positive on all ranks."""
-        return not self.ranks.sum(not all(c.everywhere(is_positive) for c in self.densities))
+        return not self.ranks.sum(not all(c.everywhere(is_positive) for c in self.coefficients))
 
-    def mapped(self, change: Callable[[Density], Density]) -> "Problem":
+    def mapped(self, change: Callable[[Coefficient], Coefficient]) -> "Problem":
         """Apply a change to both coefficients."""
         mass, stiffness = (None if c is None else change(c) for c in (self.mass, self.stiffness))
         return Problem(self.cells, self.family, mass, stiffness)
@@ -85,7 +85,7 @@ class Problem:
 def pose(cells: SortedCells, family: str, degree: int, mass: Term, stiffness: Term) -> Problem:
     """Sample two terms as `assemble` does at this degree, and drop one that is zero throughout."""
     with cells.ranks[0].together():
-        both = [density(term, cells, degree) for term in (mass, stiffness)]
+        both = [coefficient_of(term, cells, degree) for term in (mass, stiffness)]
     zero = [c.everywhere(lambda tensors: tensors == 0) for c in both]
     present = cells.ranks[0].sum(1 - np.array(zero, dtype=int))
     return Problem(cells, family, both[0] if present[0] else None, both[1] if present[1] else None)

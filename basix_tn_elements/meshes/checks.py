@@ -37,20 +37,20 @@ def as_cells(cells: npt.ArrayLike, nodes: Array) -> Array:
     if array.size == 0:
         raise ValueError("the mesh has no cells")
     if array.ndim != 2 or array.shape[1] != dim + 1:
-        mend = "only simplices are supported; split other cells first"
+        hint = "only simplices are supported; split other cells first"
         if array.ndim != 2:
-            mend = "give one cell a row"
+            hint = "give one cell a row"
         elif 1 < array.shape[1] <= dim:
-            mend = (
+            hint = (
                 f"cell 0 is part of a surface or curve in {dim}D. Drop the unused coordinates of a "
                 "flat mesh, as in nodes[:, :2]; for a true surface use tn.element in DOLFINx"
             )
         elif len(array) == dim + 1 and array.shape[1] != 2**dim:
-            mend = "pass the transpose"
+            hint = "pass the transpose"
         if nnodes < dim:
-            mend = f"nodes has shape {nodes.shape}, and seems to be transposed"
+            hint = f"nodes has shape {nodes.shape}, and seems to be transposed"
         raise ValueError(
-            f"cells of a {dim}D mesh must have shape (ncells, {dim + 1}), not {array.shape}: {mend}"
+            f"cells of a {dim}D mesh must have shape (ncells, {dim + 1}), not {array.shape}: {hint}"
         )
     if array.min() < 0 or array.max() >= nnodes:
         cell = int(np.argmax(((array < 0) | (array >= nnodes)).any(axis=1)))

@@ -11,12 +11,12 @@ from basix_tn_elements.multigrid.cycle import Level, in_turn, largest_eigenvalue
 from basix_tn_elements.support.arrays import Array
 
 
-def multiplier_cycle(matrix: sparse.bsr_array, lifts: Sequence[sparse.csr_array]) -> Solver:
+def multiplier_cycle(matrix: sparse.bsr_array, prolongations: Sequence[sparse.csr_array]) -> Solver:
     """Return block Jacobi by facet around AMG on two coarse spaces.
 
     Args:
         matrix: Symmetric positive definite, by blocks of one facet.
-        lifts: From one value a facet, which copes with any jumps between cells, and from
+        prolongations: From one value a facet, which copes with any jumps between cells, and from
             continuous P1, which represents smooth pressures better.
     """
     count = matrix.shape[0] // matrix.blocksize[0]
@@ -36,16 +36,19 @@ def multiplier_cycle(matrix: sparse.bsr_array, lifts: Sequence[sparse.csr_array]
     )
     bound = 1.1 * largest_eigenvalue(operator, blocks, start, float, 8)
 
-    def coarse(lift: sparse.csr_array, classical: bool) -> Solver:
-        blocked = lift.tobsr((matrix.blocksize[0], 1))
+    def coarse(prolongation: sparse.csr_array, classical: bool) -> Solver:
+        blocked = prolongation.tobsr((matrix.blocksize[0], 1))
         galerkin = (blocked.T @ (matrix @ blocked)).tocsr()
         cycle = amg_cycle(galerkin + sparse.diags_array(1e-13 * galerkin.diagonal()), classical)
 
         def solve(b: Array) -> Array:
             return np.array([cycle(row) for row in b])
 
-        return through(SparseMap(lift), solve)
+        return through(SparseMap(prolongation), solve)
 
-    constants, linears = coarse(lifts[0], classical=True), coarse(lifts[1], classical=False)
+    constants, linears = (
+        coarse(prolongations[0], classical=True),
+        coarse(prolongations[1], classical=False),
+    )
     correction = in_turn(operator, [constants, linears, constants])
     return Level(operator, SparseMap(blocks.matrix / bound), 2, correction)

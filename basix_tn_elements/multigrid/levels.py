@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.matrix_free.cell_forms import CellForm
-from basix_tn_elements.matrix_free.coefficients import Density, magnitude
+from basix_tn_elements.matrix_free.coefficients import Coefficient, magnitude
 from basix_tn_elements.matrix_free.mass_stiffness import Problem
 from basix_tn_elements.matrix_free.sorted_cells import Dofs
 from basix_tn_elements.matrix_free.sorted_elements import local_map, piola_element, potentials
@@ -63,7 +63,9 @@ class Hierarchy:
         gauged: bool = False,
     ) -> None:
         self._definite, self._backend, self._gauged = problem.is_definite, backend, gauged
-        self._problem = self.magnitudes = problem if direct else problem.mapped(Density.smoothed)
+        self._problem = self.magnitudes = (
+            problem if direct else problem.mapped(Coefficient.smoothed)
+        )
         if not self._definite:
             self.magnitudes = self._problem.mapped(lambda given: given.mapped(magnitude))
         self._radians, self._resolving = (0.0, 0) if self._definite else tuning.waves(self._problem)
@@ -156,22 +158,29 @@ class Hierarchy:
         vertices, solvers = Dofs(cells, piola_element("Lagrange", dim, 1)), []
         for axis in np.linalg.inv(cells.piola(element.family)).transpose(2, 0, 1):
             local = np.tensordot(axis, element.readings, (1, 1))
-            lift = assembled_transfer(local, vertices, dofs)
-            solvers.append(through(SparseMap(lift), self._amg(lift.T @ matrix @ lift, vertices)))
+            prolongation = assembled_transfer(local, vertices, dofs)
+            solvers.append(
+                through(
+                    SparseMap(prolongation),
+                    self._amg(prolongation.T @ matrix @ prolongation, vertices),
+                )
+            )
         solvers += solvers[-2::-1]
         parts: list = [(_jacobi(matrix, dofs), None, None)]
         operator: Map = SparseMap(matrix)
         positive = operator
         if with_potentials and (potential := potentials(element)) is not None:
             inner = Dofs(cells, potential)
-            lift = assembled_transfer(local_map(potential, element)[None], inner, dofs)
+            prolongation = assembled_transfer(local_map(potential, element)[None], inner, dofs)
             laplacian = replace(self.magnitudes, stiffness=None).forms(dofs)[0].matrix(inner)
             turns, solve = (
                 self._phases(self._problem.mass, inner),
                 self._auxiliary(inner, laplacian, False),
             )
-            parts.append((_jacobi(laplacian, inner), SparseMap(lift), turns))
-            kernel = through(SparseMap(lift), lambda residual: solve(turned(residual, turns)))
+            parts.append((_jacobi(laplacian, inner), SparseMap(prolongation), turns))
+            kernel = through(
+                SparseMap(prolongation), lambda residual: solve(turned(residual, turns))
+            )
             solvers = [kernel, *solvers, kernel]
             if not self._definite:
                 operator = self._problem.operator(dofs)
@@ -183,7 +192,7 @@ class Hierarchy:
         shift = 1e-11 * diagonal + (dofs.gathered(diagonal) == 0)
         return self._backend.amg(sparse.csr_array(matrix + sparse.diags_array(shift)), dofs)
 
-    def _phases(self, coefficient: Density | None, dofs: Dofs) -> Array | None:
+    def _phases(self, coefficient: Coefficient | None, dofs: Dofs) -> Array | None:
         if self._definite or coefficient is None:
             return None
         return phases(coefficient, dofs, self._problem.is_complex)

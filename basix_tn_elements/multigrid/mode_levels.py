@@ -39,7 +39,7 @@ class ModeLevels:
 
     def guess(self, count: int) -> float:
         """Estimate an eigenvalue from its number, by Weyl's law."""
-        cells, (mass, stiffness) = self.problem.cells, self.problem.densities
+        cells, (mass, stiffness) = self.problem.cells, self.problem.coefficients
         dim = cells.mesh.dim
         volume = self.problem.ranks.sum(
             cells.volumes @ (mass.traces / stiffness.traces) ** (dim / 2)
@@ -48,7 +48,7 @@ class ModeLevels:
 
     def shifted(self, dofs: Dofs, shift: float) -> Solver:
         """Return a cycle for ``K + shift × M`` that leaves the gradients to `gradient`."""
-        mass = self.problem.densities[0].mapped(lambda tensors: shift * tensors)
+        mass = self.problem.coefficients[0].mapped(lambda tensors: shift * tensors)
         return Hierarchy(replace(self.problem, mass=mass), dofs, self.backend, gauged=True).solve
 
     def gradient(self, dofs: Dofs, degree: int) -> Solver:

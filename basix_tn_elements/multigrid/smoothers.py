@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from basix_tn_elements.matrix_free.coefficients import Density
+from basix_tn_elements.matrix_free.coefficients import Coefficient
 from basix_tn_elements.matrix_free.sorted_cells import Dofs
 from basix_tn_elements.matrix_free.transfers import Map, Solver, Transfer, image
 from basix_tn_elements.multigrid.cycle import largest_eigenvalue, spectral_radius, turned
@@ -65,7 +65,7 @@ def _noise(blocks: BlockInverse) -> Array:
     return np.divide(forces, diagonal, out=np.zeros((1, dofs.size)), where=diagonal > 0)
 
 
-def phases(coefficient: Density, dofs: Dofs, is_complex: bool) -> Array:
+def phases(coefficient: Coefficient, dofs: Dofs, is_complex: bool) -> Array:
     """Return for each DoF the unit number that makes the coefficient around it positive."""
     cells, turns = dofs.cells, np.ones(dofs.size, dtype=complex)
     values = np.column_stack([coefficient.traces.real, -coefficient.traces.imag])

@@ -19,7 +19,8 @@ _PHASE_ERROR = 3.0
 def contrast(positive: Problem) -> float:
     """Return the largest ratio between two cells' values of one positive coefficient."""
     ratios = [
-        _largest(positive, c.traces) * _largest(positive, 1 / c.traces) for c in positive.densities
+        _largest(positive, c.traces) * _largest(positive, 1 / c.traces)
+        for c in positive.coefficients
     ]
     return max(ratios)
 
@@ -41,7 +42,7 @@ def jumps_everywhere(positive: Problem) -> bool:
         )
 
     valences = spread(np.ones(len(vertices)))[vertices]
-    for given in positive.densities:
+    for given in positive.coefficients:
         ratios = (spread(given.traces) * spread(1 / given.traces))[vertices] / valences**2
         mixed |= (ratios > _JUMP).all(axis=1)
     return _mean(positive, mixed) > 0.4
@@ -56,12 +57,14 @@ def effort(positive: Problem) -> float:
     edges = cells.vertices[:, 1:] - cells.vertices[:, :1]
     slopes = cells.mesh.gradients[cells.cells]
     aspects = np.sqrt((edges**2).sum(axis=2).max(axis=1) * (slopes**2).sum(axis=2).max(axis=1))
-    for given in positive.densities:
+    for given in positive.coefficients:
         if given.means.shape[1] > 1:
             values = np.linalg.eigvalsh(given.means)
             aspects = np.maximum(aspects, 2 * np.sqrt(values[:, -1] / values[:, 0]))
     flatness = _mean(positive, np.clip(aspects / 4, 1, 5 if cells.mesh.dim == 3 else 12))
-    traces = [np.einsum("cqii->cq", part.values) for c in positive.densities for part in c.samples]
+    traces = [
+        np.einsum("cqii->cq", part.values) for c in positive.coefficients for part in c.samples
+    ]
     ratios = np.array([1.0, *((t.max(axis=1) / t.min(axis=1)).max() for t in traces if t.all())])
     inside_cells = min(8.0, _largest(positive, ratios) ** 0.25)
     return max(flatness, inside_cells, 1.4 if has_jumps(positive) else 1.0)

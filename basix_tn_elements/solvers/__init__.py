@@ -1,1 +1,1 @@
-"""Direct and Krylov solves, the choice between them, and the judgement of a result."""
+"""Direct and Krylov solves, the choice between them, and the check of a result."""

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from basix_tn_elements.solvers.residual_check import Verdict
+from basix_tn_elements.solvers.residual_check import SolveResult
 from basix_tn_elements.support.arrays import as_numbers
 from basix_tn_elements.support.threads import serial_blas
 
@@ -45,17 +45,17 @@ class StalledError(np.linalg.LinAlgError):
     """An iterative solve did not reach its tolerance."""
 
 
-def stalled(method: str, verdict: Verdict, steps: int, rtol: float, mend: str) -> StalledError:
+def stalled(method: str, result: SolveResult, steps: int, rtol: float, hint: str) -> StalledError:
     """Return the error for an iteration that did not converge."""
-    if verdict.at_floor:
-        mend = f"round-off allows no less, so raise rtol; if it is far above 1e-10, {mend}"
+    if result.at_floor:
+        hint = f"round-off allows no less, so raise rtol; if it is far above 1e-10, {hint}"
     return StalledError(
-        f"{method} did not converge: the residual is {verdict.residual:.1e} of the right-hand side "
-        f"after {steps} steps, and rtol is {rtol:g}; {mend}"
+        f"{method} did not converge: the residual is {result.residual:.1e} of the right-hand side "
+        f"after {steps} steps, and rtol is {rtol:g}; {hint}"
     )
 
 
-class Watch:
+class StagnationTest:
     """Counts the steps of a solve, and says when to give it up.
 
     Args:

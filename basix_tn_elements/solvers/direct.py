@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from basix_tn_elements.solvers.ordering import dissect
-from basix_tn_elements.solvers.residual_check import Function, Judge, Verdict, singular
+from basix_tn_elements.solvers.residual_check import Function, ResidualCheck, SolveResult, singular
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.memory import require_memory
 
@@ -26,14 +26,14 @@ class Factors:
 
     Args:
         matrix: The matrix.
-        mend: What the caller should change if it is singular.
+        hint: What the caller should change if it is singular.
 
     Raises:
         MemoryError: At once, if the factors would not fit.
     """
 
-    def __init__(self, matrix: sparse.csr_array, mend: str) -> None:
-        self._mend, self._order = mend, np.arange(matrix.shape[0])
+    def __init__(self, matrix: sparse.csr_array, hint: str) -> None:
+        self._hint, self._order = hint, np.arange(matrix.shape[0])
         self._ordering = "MMD_AT_PLUS_A"
         if matrix.shape[0] > _SMALL:
             self._order, entries, _ = dissect(matrix)
@@ -45,7 +45,7 @@ class Factors:
             matrix, self._ordering = matrix[self._order][:, self._order], "NATURAL"
         sizes = abs(matrix).max(axis=1).toarray().ravel() if len(self._order) else np.empty(0)
         if not sizes.all():
-            raise singular(mend)
+            raise singular(hint)
         # Scaling makes the pivots and the condition number independent of units and cell sizes.
         self._scales = sizes**-0.5
         self._scaled = sparse.csc_array(matrix * self._scales * self._scales[:, None])
@@ -55,7 +55,7 @@ class Factors:
         if len(rhs) == 0:
             return rhs
         if self._lu is None:
-            raise singular(self._mend)
+            raise singular(self._hint)
         scales = self._scales[:, None]
         solution = np.empty_like(rhs, dtype=np.result_type(rhs, self._scaled.dtype))
         solution[self._order] = scales * self._lu.solve(scales * rhs[self._order])
@@ -63,29 +63,29 @@ class Factors:
 
     def solve(self, rhs: Array) -> Array:
         """Solve to working precision, or warn of the digits that are lost."""
-        return self.judged(rhs).accepted(self._mend)
+        return self.checked(rhs).accepted(self._hint)
 
-    def judged(self, rhs: Array) -> Verdict:
+    def checked(self, rhs: Array) -> SolveResult:
         """Solve, and estimate the error. A singular matrix is refused whatever the load."""
         if len(rhs) == 0:
-            return Verdict(rhs, 0.0, 0.0, True)
+            return SolveResult(rhs, 0.0, 0.0, True)
         scaled, given = self._scaled, self._scales * rhs[self._order]
-        judge = Judge(scaled.dot, scaled.diagonal())
+        check = ResidualCheck(scaled.dot, scaled.diagonal())
         # Diagonal pivots keep the fill low and nearly always suffice; partial ones come second.
         for pivoting in (False, True):
             if (factors := self._factorise("COLAMD", 1.0) if pivoting else self._lu) is None:
                 continue
             solve = _for_any_load(factors.solve, np.iscomplexobj(scaled))
             # A random right-hand side grows by about the norm of the inverse.
-            probe = judge.refine(judge.noise.astype(scaled.dtype), solve)
+            probe = check.refine(check.noise.astype(scaled.dtype), solve)
             with np.errstate(all="ignore"):
-                growth = judge.norm(solve(probe.x / judge.norm(probe.x)))
+                growth = check.norm(solve(probe.x / check.norm(probe.x)))
             if probe.converged and not growth < MAX_CONDITION:
                 break
-            verdict = judge.refine(given.astype(np.result_type(given, scaled.dtype)), solve)
-            if not (probe.is_lost or verdict.is_lost):
-                return replace(verdict, x=(self._scales * verdict.x)[np.argsort(self._order)])
-        raise singular(self._mend)
+            result = check.refine(given.astype(np.result_type(given, scaled.dtype)), solve)
+            if not (probe.is_lost or result.is_lost):
+                return replace(result, x=(self._scales * result.x)[np.argsort(self._order)])
+        raise singular(self._hint)
 
     @cached_property
     def _lu(self) -> Any:

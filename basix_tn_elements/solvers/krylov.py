@@ -1,4 +1,4 @@
-"""SciPy's Krylov methods, in rounds that a `Judge` asks for."""
+"""SciPy's Krylov methods, restarted on the true residual as often as a `ResidualCheck` asks."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, gmres
 from tqdm import tqdm
 
-from basix_tn_elements.solvers.choice import Options, Watch, stalled
-from basix_tn_elements.solvers.residual_check import Function, Judge, Verdict
+from basix_tn_elements.solvers.choice import Options, StagnationTest, stalled
+from basix_tn_elements.solvers.residual_check import Function, ResidualCheck, SolveResult
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.memory import available_memory
 
@@ -29,8 +29,8 @@ class Iteration:
         operator: The matrix's action.
         preconditioner: An approximate inverse.
         definite: Whether both are Hermitian and positive, so that CG serves.
-        diagonal: For the `Judge`.
-        budget: For the `Watch`, if the caller leaves us the choice of solver.
+        diagonal: For the `ResidualCheck`.
+        budget: For the `StagnationTest`, if the caller leaves us the choice of solver.
     """
 
     def __init__(
@@ -42,48 +42,48 @@ class Iteration:
         diagonal: Array,
         budget: Callable[[], float] = lambda: inf,
     ) -> None:
-        self.options, self.judge = options, Judge(operator, diagonal, plain=True)
+        self.options, self.check = options, ResidualCheck(operator, diagonal, plain=True)
         self._operator, self._preconditioner, self._definite = operator, preconditioner, definite
-        self._watch = Watch(budget) if options.solver == "auto" else Watch()
+        self._stagnation = StagnationTest(budget) if options.solver == "auto" else StagnationTest()
         self._bar: Any = None
         self._reached, self._stalled = 1.0, False
 
     @property
     def steps(self) -> int:
         """Those of all rounds."""
-        return self._watch.steps
+        return self._stagnation.steps
 
     def estimate(self, x: Array, residual: Array) -> float:
         """Return the error of a solution, as the preconditioner sees it."""
-        return self.judge.error(self._preconditioner(residual), x)
+        return self.check.error(self._preconditioner(residual), x)
 
     def solve(
         self,
         b: Array,
-        mend: str,
+        hint: str,
         estimate: Callable[[Array, Array], float] | None = None,
         correct: Callable[[Array, float], tuple[Array, bool]] | None = None,
         aim: float = 1.0,
-    ) -> Verdict:
-        """Run `Judge.iterate`, or raise `StalledError` with what the caller should change."""
+    ) -> SolveResult:
+        """Iterate to the tolerance, or raise `StalledError` with what the caller should change."""
         style, rtol = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}", self.options.rtol
         hidden, self._reached = not self.options.progress, 1.0
         with tqdm(desc="solving", total=1.0, bar_format=style, disable=hidden) as self._bar:
-            verdict = self.judge.iterate(b, correct or self.correct, rtol, estimate, aim=aim)
-        if not verdict.converged:
-            raise stalled("CG" if self._definite else "GMRES", verdict, self.steps, rtol, mend)
-        return verdict
+            result = self.check.iterate(b, correct or self.correct, rtol, estimate, aim=aim)
+        if not result.converged:
+            raise stalled("CG" if self._definite else "GMRES", result, self.steps, rtol, hint)
+        return result
 
     def correct(self, b: Array, tolerance: float) -> tuple[Array, bool]:
         """Run one round, until its own estimate of the residual has fallen by this factor."""
-        weights = np.where(self.judge.weights > 0, self.judge.weights, 1)
-        if not (size := self.judge.norm(weights * b)):
+        weights = np.where(self.check.weights > 0, self.check.weights, 1)
+        if not (size := self.check.norm(weights * b)):
             return b, False
         tolerance, history = max(tolerance, 1e-13), [1.0]
 
         def record(residual: float) -> None:
             history.append(min(residual, history[-1]))
-            self._stalled = self._watch.gives_up(history, tolerance)
+            self._stalled = self._stagnation.gives_up(history, tolerance)
             self._show(residual)
 
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The one judgement of a solve, for SciPy and PETSc. No measure here depends on the units.
+"""The residual check of a solve, for SciPy and PETSc. No measure here depends on the units.
 
 A raw residual mixes rows of different sizes, so each row is weighed by its diagonal, and a row that
 fixes its own unknown is solved apart. A small residual may still hide a large error, so that is
@@ -28,13 +28,13 @@ _ERROR_PER_RTOL = 1e3
 _TIGHTEST, _LOOSEST = 1e-11, 1e-6
 
 
-def singular(mend: str) -> np.linalg.LinAlgError:
+def singular(hint: str) -> np.linalg.LinAlgError:
     """Return the error for a singular system."""
-    return np.linalg.LinAlgError(f"the system is singular to working precision; {mend}")
+    return np.linalg.LinAlgError(f"the system is singular to working precision; {hint}")
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class SolveResult:
     """A solution, and what is known of it.
 
     Attributes:
@@ -56,16 +56,16 @@ class Verdict:
         """Whether this is no solution at all. With a load in its range, a singular system has."""
         return not (self.converged and (self.error < NO_DIGITS or self.residual <= _LOOSEST))
 
-    def accepted(self, mend: str, rtol: float = 0.0) -> Array:
+    def accepted(self, hint: str, rtol: float = 0.0) -> Array:
         """Return x; refuse it if it has no digit, and warn if it has fewer than were asked for."""
         if self.is_lost:
-            raise singular(mend)
+            raise singular(hint)
         if self.error >= NO_DIGITS:
-            warn(f"the system is singular, so this solution is one of many; {mend}")
+            warn(f"the system is singular, so this solution is one of many; {hint}")
         elif self.is_rough(rtol):
             warn(
                 f"round-off leaves an error of about {self.error:.0e} of the field, as the system "
-                f"is nearly singular; {mend}"
+                f"is nearly singular; {hint}"
             )
         return self.x
 
@@ -74,7 +74,7 @@ class Verdict:
         return not self.error <= max(FEW_DIGITS, _ERROR_PER_RTOL * rtol)
 
 
-class Judge:
+class ResidualCheck:
     """Runs a solver on the true residual until the result is good. Every method is collective.
 
     It needs products alone: one with random signs stands for the sizes of a row's terms.
@@ -90,7 +90,7 @@ class Judge:
 
     Attributes:
         product: As given.
-        alone: Whether each row has its diagonal entry only, as a Dirichlet condition's does.
+        dirichlet: Whether each row has its diagonal entry only, as a Dirichlet condition's does.
         sizes: Of the rows: their diagonals', or their groups'.
         weights: The inverse square root of each row's size. If its diagonal is zero, that is the
             one of the Schur complement.
@@ -114,7 +114,7 @@ class Judge:
             np.maximum.at(largest := np.zeros(groups.max(initial=0) + 1), groups, sizes)
             sizes = largest[groups]
         self.sizes, self.weights = sizes, _inverse(np.sqrt(sizes))
-        self.alone = np.zeros(len(sizes), dtype=bool)
+        self.dirichlet = np.zeros(len(sizes), dtype=bool)
         if plain:
             return
         if self._ranks.sum(np.count_nonzero(sizes == 0)):
@@ -123,7 +123,7 @@ class Judge:
             self._signs() * np.random.default_rng(1).uniform(1, 2, len(sizes)) * self.weights
         )
         self.probe, own = product(self.noise), diagonal * self.noise
-        self.alone = (np.abs(self.probe - own) <= 2 * EPS * np.abs(own)) & (
+        self.dirichlet = (np.abs(self.probe - own) <= 2 * EPS * np.abs(own)) & (
             np.abs(diagonal) > 1e-12 * sizes
         )
 
@@ -142,8 +142,8 @@ class Judge:
         """Tell whether the matrix is what it was, however often it has been assembled since."""
         return self.agrees(self.product(self.noise))
 
-    def refine(self, b: Array, solve: Function, x: Array | None = None) -> Verdict:
-        """Judge a direct solver, or the x that it gave. The last correction is the error."""
+    def refine(self, b: Array, solve: Function, x: Array | None = None) -> SolveResult:
+        """Refine a direct solver, or the x that it gave. The last correction is the error."""
         with np.errstate(all="ignore"):
             x, error = solve(b) if x is None else x, np.inf
             for _ in range(6):
@@ -155,9 +155,11 @@ class Judge:
                 if error < 1e-9:
                     break
             size = self.norm(
-                self.weights * np.where(self.alone, 0, b - self.product(self._start(b)))
+                self.weights * np.where(self.dirichlet, 0, b - self.product(self._start(b)))
             )
-            left = self.norm(self.weights * np.where(self.alone, 0, residual)) / (size or np.inf)
+            left = self.norm(self.weights * np.where(self.dirichlet, 0, residual)) / (
+                size or np.inf
+            )
             # Componentwise, but for rows whose terms are lost beside the others'.
             stable = left < 1e-12
             if not stable:
@@ -165,7 +167,7 @@ class Judge:
                 terms += 1e-6 * self._ranks.max(terms.max(initial=0))
                 backward = np.abs(self.weights * residual) / terms
                 stable = not self._ranks.sum(np.any(~(backward < _LOOSEST))) and left < 0.1
-        return Verdict(x, left, error, bool(stable and np.isfinite(self.norm(x))), True)
+        return SolveResult(x, left, error, bool(stable and np.isfinite(self.norm(x))), True)
 
     def iterate(
         self,
@@ -175,7 +177,7 @@ class Judge:
         estimate: Callable[[Array, Array], float] | None = None,
         guess: Array | None = None,
         aim: float = 1.0,
-    ) -> Verdict:
+    ) -> SolveResult:
         """Run rounds of an iteration, each on the true residual that the last one left.
 
         Args:
@@ -189,19 +191,19 @@ class Judge:
         """
 
         def residual_of(x: Array) -> Array:
-            return np.where(self.alone, 0, b - self.product(x))
+            return np.where(self.dirichlet, 0, b - self.product(x))
 
         x = self._start(b)
-        residual = residual_of(x) if self._ranks.sum(x.any()) else np.where(self.alone, 0, b)
+        residual = residual_of(x) if self._ranks.sum(x.any()) else np.where(self.dirichlet, 0, b)
         if not (size := self.norm(self.weights * residual)):
-            return Verdict(x, 0.0, 0.0, True)
+            return SolveResult(x, 0.0, 0.0, True)
         if guess is not None:
-            residual = residual_of(x := np.where(self.alone, x, guess))
+            residual = residual_of(x := np.where(self.dirichlet, x, guess))
         reached, error, floor = self.norm(self.weights * residual) / size, 0.0, 0.0
         target = min(aim * rtol, reached)
         while reached:
             step, stalled = correct(residual, max(target / 2, floor / 10) / reached)
-            before, trial = reached, np.where(self.alone, x, x + step)
+            before, trial = reached, np.where(self.dirichlet, x, x + step)
             if np.isfinite(self.norm(trial)):
                 left = residual_of(trial)
                 if (now := self.norm(self.weights * left) / size) < before:
@@ -215,7 +217,7 @@ class Judge:
                 break
         at_floor = reached <= 30 * floor
         converged = reached <= rtol or (at_floor and rtol >= _TIGHTEST and reached <= _LOOSEST)
-        return Verdict(x, reached, error, converged, at_floor)
+        return SolveResult(x, reached, error, converged, at_floor)
 
     def error(self, step: Array, x: Array) -> float:
         """Return the size of a correction beside the field that it changes most.
@@ -234,7 +236,7 @@ class Judge:
         return above and (above / below if 0 < below < np.inf else np.inf)
 
     def _start(self, b: Array) -> Array:
-        return np.divide(b, self._diagonal, out=np.zeros_like(b), where=self.alone)
+        return np.divide(b, self._diagonal, out=np.zeros_like(b), where=self.dirichlet)
 
     @cached_property
     def _spread(self) -> Array:

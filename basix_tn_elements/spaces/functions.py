@@ -86,9 +86,9 @@ def fit(values: Array, x: Array, shape: tuple[int, ...], name: str) -> Array:
     expected = shape if size > 1 else ()
     if values.shape[-1] == 1 != n:
         raise ValueError(f"{name} must have shape {expected} at a point, not {values.shape[:-1]}")
-    mend = "; the points go on the last axis" if values.shape[0] == n and values.ndim > 1 else ""
+    hint = "; the points go on the last axis" if values.shape[0] == n and values.ndim > 1 else ""
     raise ValueError(
-        f"{name} must map x of shape {x.shape} to shape {(*expected, n)}, not {values.shape}{mend}"
+        f"{name} must map x of shape {x.shape} to shape {(*expected, n)}, not {values.shape}{hint}"
     )
 
 

@@ -78,10 +78,10 @@ def as_points(points: Any, dim: int) -> Array:
     if array.shape in ((0,), (dim,)) or (dim == 1 and array.ndim <= 1):
         return array.reshape(-1, dim)
     if array.ndim != 2 or array.shape[1] != dim:
-        mend = "; pass the transpose" if array.ndim == 2 and len(array) == dim else ""
+        hint = "; pass the transpose" if array.ndim == 2 and len(array) == dim else ""
         if dim < 3 and array.shape[-1:] == (3,) and not array[..., dim:].any():
-            mend = f"; drop the zeros, as in points[..., :{dim}]"
-        raise ValueError(f"points must have shape (n, {dim}), not {array.shape}{mend}")
+            hint = f"; drop the zeros, as in points[..., :{dim}]"
+        raise ValueError(f"points must have shape (n, {dim}), not {array.shape}{hint}")
     return array
 
 

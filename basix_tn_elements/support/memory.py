@@ -69,11 +69,11 @@ def _cgroup_rooms(own: int) -> Iterator[int]:
                 yield int((folder / limit_file).read_text()) - used
 
 
-def require_memory(nbytes: int, what: str, mend: str) -> None:
+def require_memory(nbytes: int, what: str, hint: str) -> None:
     """Raise ``MemoryError`` now; Linux would grant the allocation and kill the process later."""
     if nbytes > _NEGLIGIBLE and nbytes > (room := available_memory()):
         share = f" to each of this node's {count} ranks" if (count := local_ranks()) > 1 else ""
         raise MemoryError(
             f"{what} needs {nbytes / 1e9:.3g} GB and {room / 1e9:.3g} GB is available{share}; "
-            + mend
+            + hint
         )

@@ -8,7 +8,7 @@ from types import ModuleType
 
 _CONDA = "conda install -c conda-forge"
 _DOLFINX_PARTS = ("dolfinx", "mpi4py", "petsc4py", "slepc4py")
-_MENDS = {
+_HINTS = {
     "matplotlib": "run: pip install matplotlib",
     "mpl_toolkits": "run: pip install matplotlib",
     "h5py": "run: pip install h5py",
@@ -30,7 +30,7 @@ def require(module: str) -> ModuleType:
             message = _dolfinx_advice(missing, error)
         elif missing == package:
             message = f"this needs an optional package, and {package} is not installed; "
-            message += _MENDS[package]
+            message += _HINTS[package]
         else:
             raise
         raise ModuleNotFoundError(message, name=missing) from None

@@ -23,9 +23,9 @@ def box(size, n, dim=3):
 
 def counted(solve):
     """Return a solver's result, and the steps of all its iterations."""
-    steps, step = [], choice.Watch.gives_up
+    steps, step = [], choice.StagnationTest.gives_up
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choice.Watch, "gives_up", lambda *a: steps.append(1) or step(*a))
+        patch.setattr(choice.StagnationTest, "gives_up", lambda *a: steps.append(1) or step(*a))
         return solve(), len(steps)
 
 

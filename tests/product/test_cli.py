@@ -119,13 +119,13 @@ def test_mistakes_get_one_line_and_status_2(tmp_path, line, message):
         ("mpi4py", "convergence maxwell --backend dolfinx", "conda install -c conda-forge"),
     ],
 )
-def test_a_missing_extra_gives_the_install_command(tmp_path, missing, line, mend):
+def test_a_missing_extra_gives_the_install_command(tmp_path, missing, line, hint):
     code = f"import sys; sys.modules[{missing!r}] = None\n"
     code += "from basix_tn_elements.cli import main; sys.exit(main())"
     done = subprocess.run(
         [sys.executable, "-c", code, *line.split()], capture_output=True, text=True, cwd=tmp_path
     )
-    assert done.returncode == 2 and mend in done.stderr
+    assert done.returncode == 2 and hint in done.stderr
 
 
 SPAWNING = """

@@ -175,7 +175,7 @@ def test_other_rules_and_rectangular_blocks():
     check(inner(x[0] * u, t) * ufl.dx(scheme="vertex", degree=1), "basix-tn")
     for shift in (0, 1e-9):  # FFCx's own cache cannot tell such points apart in an expression
         rule = {
-            "quadrature_points": np.array([[0.2 + shift, 0.3], [0.5, 0.1]]),
+            "quadrature_points": np.array([[0.23 + shift, 0.3], [0.5, 0.1]]),
             "quadrature_weights": np.array([0.2, 0.3 + 1e6 * shift]),
         }
         check(

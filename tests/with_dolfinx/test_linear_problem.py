@@ -286,8 +286,8 @@ def test_a_form_with_no_stiffness(any_size):
 
 
 def test_nothing_is_done_twice(monkeypatch):
-    made, factors = [], automatic.PetscFactors
-    monkeypatch.setattr(automatic, "PetscFactors", lambda *a: made.append(1) or factors(*a))
+    made, factors = [], automatic.Factors
+    monkeypatch.setattr(automatic, "Factors", lambda *a: made.append(1) or factors(*a))
     mass = fem.Constant(mesh := spread(5, 2), 1 + 0 * PHASE)
     a, L, bcs = wave(fem.functionspace(mesh, ("N1curl", 2)), mass)
     with dx.iterating(budget=50):

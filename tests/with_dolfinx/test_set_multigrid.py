@@ -197,10 +197,10 @@ def test_steps_of_amg_contract_on_one_component_of_an_eddy_current(turn):
     with Owner(mesh.comm) as owner:
         (A := owner.keep(dx.dolfinx.fem.petsc.assemble_matrix(dx.form(a * ufl.dx)))).assemble()
         A.scale(turn)
-        judge = owner.judge(A)
-        cycle = algebraic_cycle(owner, owner.keep(A.copy()), judge.sizes > 0)
-        residual, energies = judge.probe, []
+        check = owner.check(A)
+        cycle = algebraic_cycle(owner, owner.keep(A.copy()), check.sizes > 0)
+        residual, energies = check.probe, []
         for _ in range(30):
-            residual = residual - judge.product(step := cycle(residual))
-            energies.append(abs(owner.ranks.sum(np.vdot(step, judge.product(step)))))
+            residual = residual - check.product(step := cycle(residual))
+            energies.append(abs(owner.ranks.sum(np.vdot(step, check.product(step)))))
     assert (np.diff(energies) < 0).all() and energies[-1] < 1e-3 * energies[0]

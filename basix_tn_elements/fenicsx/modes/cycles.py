@@ -23,7 +23,7 @@ from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
 from basix_tn_elements.solvers.lobpcg import Cycles, by_cycle
 from basix_tn_elements.solvers.modes import Eigensolvers
 from basix_tn_elements.solvers.pencil import Modes
-from basix_tn_elements.solvers.residual_check import Function, Judge
+from basix_tn_elements.solvers.residual_check import Function, ResidualCheck
 from basix_tn_elements.support.arrays import Array
 
 
@@ -68,9 +68,9 @@ class ModeCycles:
         if self._is_plain:
             return self._outward(levels.lowest(link.dofs, count, solvers, rtol))
         matrices, start = assembled(), None
-        pencil = matrices.pencil(self._products(matrices.judges))
+        pencil = matrices.pencil(self._products(matrices.checks))
         gradient = Inverse(link, self._fixed, levels.gradient(link.dofs, self._degree)).precondition
-        K, M = matrices.judges
+        K, M = matrices.checks
         x = gradient((pencil.weights > 0) * M.probe)
         if not (pencil.is_hermitian and _is_round_off(K, K.product(x), x)):
             raise UnsupportedError("the forms are not Hermitian, or the gradients are not static")
@@ -85,13 +85,13 @@ class ModeCycles:
         cycles = Cycles(shifted, gradient, levels.guess(count))
         return by_cycle(pencil, count, cycles, start, solvers, rtol)
 
-    def _products(self, judges: Sequence[Judge]) -> list[Function]:
+    def _products(self, checks: Sequence[ResidualCheck]) -> list[Function]:
         """Return those of the matrices, without reading them where that gives the same."""
         products = []
-        for part, judge in zip(self._levels.parts, judges, strict=True):
+        for part, check in zip(self._levels.parts, checks, strict=True):
             product = Action(self._link, part, self._fixed).product
-            same = _is_round_off(judge, product(judge.noise) - judge.probe, judge.noise)
-            products.append(product if same else judge.product)
+            same = _is_round_off(check, product(check.noise) - check.probe, check.noise)
+            products.append(product if same else check.product)
         return products
 
     def _outward(self, modes: Modes) -> Modes:
@@ -110,6 +110,6 @@ def _is_cellwise(coefficient: Any) -> bool:
     )
 
 
-def _is_round_off(judge: Judge, errors: Array, x: Array) -> bool:
-    """Judge the errors in a matrix's product with x."""
-    return judge.norm(judge.weights * errors) <= 1e-12 * judge.norm(np.sqrt(judge.sizes) * x)
+def _is_round_off(check: ResidualCheck, errors: Array, x: Array) -> bool:
+    """ResidualCheck the errors in a matrix's product with x."""
+    return check.norm(check.weights * errors) <= 1e-12 * check.norm(np.sqrt(check.sizes) * x)

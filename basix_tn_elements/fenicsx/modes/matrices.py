@@ -8,7 +8,7 @@ import numpy as np
 from basix_tn_elements.fenicsx.forms.hook import form
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
-from basix_tn_elements.fenicsx.preconditioners.factors import PetscFactors
+from basix_tn_elements.fenicsx.preconditioners.factors import Factors
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.solvers.pencil import Pencil
 from basix_tn_elements.solvers.residual_check import Function
@@ -27,7 +27,7 @@ class ModeMatrices:
 
     Attributes:
         K: The stiffness matrix, with the identity on what is fixed.
-        judges: Those of both matrices.
+        checks: Those of both matrices.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class ModeMatrices:
         for matrix in matrices:
             matrix.assemble()
         groups = Numbered(V).entities
-        self.judges = K, M = [owner.judge(A, groups=groups) for A in matrices]
+        self.checks = K, M = [owner.check(A, groups=groups) for A in matrices]
         masses = free * np.abs(owner.diagonal(self._M))
         if owner.ranks.sum(np.count_nonzero(free & (masses == 0))):
             raise ValueError("m vanishes in some cells; give it a mass everywhere")
@@ -51,7 +51,7 @@ class ModeMatrices:
 
     def pencil(self, products: Sequence[Function] = ()) -> Pencil:
         """Return the problem, with the matrices' products or with faster ones."""
-        products, dtype = products or [j.product for j in self.judges], self.judges[0].probe.dtype
+        products, dtype = products or [j.product for j in self.checks], self.checks[0].probe.dtype
         owner = self._owner
         return Pencil(products, self._sizes, dtype, *self._shape, owner.ranks, owner.comm.rank)
 
@@ -62,4 +62,4 @@ class ModeMatrices:
         owner.set_diagonal(matrix, np.where(self._free, owner.diagonal(matrix), 1))
         # Below the spectrum the gradients' pivots are small, and to delay them only adds fill.
         threshold = 1e-7 if is_low else None
-        return PetscFactors(owner, matrix, owner.judge(matrix), "tn_modes_", {}, threshold).solve
+        return Factors(owner, matrix, owner.check(matrix), "tn_modes_", {}, threshold).solve

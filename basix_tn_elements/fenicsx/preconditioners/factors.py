@@ -7,20 +7,20 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import factor_package, load
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
-from basix_tn_elements.solvers.residual_check import Judge
+from basix_tn_elements.solvers.residual_check import ResidualCheck
 from basix_tn_elements.support.arrays import Array
 
 # MUMPS's errors that more room for delayed pivots mends, and the percentages that it gets in turn.
 _WANTS_ROOM, _ROOM = (-8, -9, -14, -15, -17, -20), (50, 200, 800, 3200)
 
 
-class PetscFactors:
+class Factors:
     """LDLᵀ of a symmetric matrix, real or complex, and LU of any other. Building is collective.
 
     Args:
         owner: Keeps the factors.
         matrix: In AIJ format.
-        judge: Its judge, whose weights scale it, so that the pivots do not depend on the units.
+        check: Its judge, whose weights scale it, so that the pivots do not depend on the units.
         prefix: That of PETSc's options.
         named: The caller's options.
         threshold: The least pivot, as a part of its column, in place of MUMPS's 0.01.
@@ -37,15 +37,15 @@ class PetscFactors:
         self,
         owner: Owner,
         matrix: Any,
-        judge: Judge,
+        check: ResidualCheck,
         prefix: str,
         named: Mapping[str, Any],
         threshold: float | None = None,
     ) -> None:
-        PETSc, self._weights = load("petsc4py.PETSc"), np.where(judge.weights > 0, judge.weights, 1)
+        PETSc, self._weights = load("petsc4py.PETSc"), np.where(check.weights > 0, check.weights, 1)
         package = named.get("pc_factor_mat_solver_type", factor_package())
         mumps = package == "mumps"
-        symmetric = owner.equals_transpose(matrix, judge)
+        symmetric = owner.equals_transpose(matrix, check)
         scaled = owner.keep(matrix.copy())
         owner.scale(scaled, self._weights, self._weights)
         for room in _ROOM:

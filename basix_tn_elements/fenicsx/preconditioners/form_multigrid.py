@@ -13,13 +13,13 @@ from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.matrices.matrix_free import Cycle, connect
 from basix_tn_elements.fenicsx.preconditioners.form_structure import Structure
 from basix_tn_elements.fenicsx.ranks import DolfinxRanks
-from basix_tn_elements.matrix_free.coefficients import Density, is_invertible
+from basix_tn_elements.matrix_free.coefficients import Coefficient, is_invertible
 from basix_tn_elements.matrix_free.mass_stiffness import Problem
 from basix_tn_elements.multigrid import tuning
 from basix_tn_elements.support.arrays import Array
 
 
-class FormCycle:
+class FormMultigrid:
     """Evaluates the coefficients as they are now. It raises `UnsupportedError` if they do not suit.
 
     Attributes:
@@ -70,7 +70,7 @@ class FormCycle:
             problem = self._augment(problem)
         elif not problem.is_definite:
             # These lack the phases and the patches that the matrix's own cycle has.
-            gaps = ranks.sum(not all(c.everywhere(is_invertible) for c in problem.densities))
+            gaps = ranks.sum(not all(c.everywhere(is_invertible) for c in problem.coefficients))
             if tensors or gaps or self._link.host.degree < 3:
                 raise UnsupportedError("the matrix's own cycle suits it better")
         self._problem, self.is_definite = problem, problem.is_definite and not others
@@ -118,7 +118,7 @@ class FormCycle:
         largest = problem.ranks.max(problem.mass.traces.max(initial=0))
         # Poincaré's constant: a larger weight magnifies the cycle's error, and gains nothing.
         self._weight = largest * (tuning.diameter(problem) / np.pi) ** 2
-        stiffness = Density(np.full((len(problem.cells.cells), 1, 1), self._weight))
+        stiffness = Coefficient(np.full((len(problem.cells.cells), 1, 1), self._weight))
         return Problem(problem.cells, problem.family, problem.mass, stiffness)
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
-from basix_tn_elements.fenicsx.preconditioners.factors import PetscFactors
+from basix_tn_elements.fenicsx.preconditioners.factors import Factors
 from basix_tn_elements.fenicsx.preconditioners.gamg import algebraic_cycle
 from basix_tn_elements.fenicsx.preconditioners.local_rows import LocalRows
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
@@ -29,7 +29,7 @@ CHEAP = {2: 400_000, 3: 30_000}
 _STARS = {2: 8, 3: 3}
 
 
-class Ladder(Owner):
+class SpaceHierarchy(Owner):
     """The spaces of the cycle and the maps between them, which outlast the matrices.
 
     Args:
@@ -41,9 +41,9 @@ class Ladder(Owner):
         self.space, self.dim = space, space.space.mesh.topology.dim
 
     @cached_property
-    def below(self) -> "Ladder":
+    def below(self) -> "SpaceHierarchy":
         """The next level's."""
-        return self.keep(Ladder(self.space.first_kind(max(1, self.space.degree // 2))))
+        return self.keep(SpaceHierarchy(self.space.first_kind(max(1, self.space.degree // 2))))
 
     @cached_property
     def embedding(self) -> Any:
@@ -67,26 +67,26 @@ class Ladder(Owner):
     @cached_property
     def components(self) -> list[Any]:
         """Each axis times P1, interpolated in N1curl 1: half an edge's vector at either end."""
-        scalars, mesh, lifts = self.space.potentials.space, self.space.space.mesh, []
+        scalars, mesh, prolongations = self.space.potentials.space, self.space.space.mesh, []
         gradient = self.function(self.derivative.mult, self.derivative)
         positions = scalars.tabulate_dof_coordinates()[: self.space.potentials.sizes[0]]
         starts, columns, values = self.derivative.getValuesCSR()
         for axis in range(self.dim):
             entries = np.abs(values) * np.repeat(gradient(positions[:, axis]), np.diff(starts)) / 2
             sizes, csr = self.derivative.getSizes(), (starts, columns, entries)
-            lifts.append(
+            prolongations.append(
                 self.keep(load("petsc4py.PETSc").Mat().createAIJ(sizes, csr=csr, comm=mesh.comm))
             )
-        return lifts
+        return prolongations
 
 
-class MatrixCycle(Tabular, Owner):
+class MatrixMultigrid(Tabular, Owner):
     """One cycle, symmetric and positive where the matrix is. Building is collective.
 
     Each coarser matrix is ``Pᵀ A P``, and the potentials' is ``Gᵀ A G``.
 
     Args:
-        ladder: The spaces.
+        spaces: The spaces.
         matrix: That of the finest.
 
     Attributes:
@@ -98,26 +98,26 @@ class MatrixCycle(Tabular, Owner):
 
     description, speed = "multigrid on the assembled matrix", 1.0
 
-    def __init__(self, ladder: Ladder, matrix: Any) -> None:
-        super().__init__(ladder.comm)
-        self._source, self._judge = (
+    def __init__(self, spaces: SpaceHierarchy, matrix: Any) -> None:
+        super().__init__(spaces.comm)
+        self._source, self._check = (
             matrix.handle,
-            (judge := self.judge(matrix, groups=ladder.space.entities)),
+            (check := self.check(matrix, groups=spaces.space.entities)),
         )
         matrix, self._rows = self.with_entries(matrix), list[list[str]]()
-        self._fixed, self._diagonal = judge.alone, self.diagonal(matrix)
-        symmetric = self.equals_transpose(matrix, judge)
+        self._fixed, self._diagonal = check.dirichlet, self.diagonal(matrix)
+        symmetric = self.equals_transpose(matrix, check)
         self.is_gauged = self.is_wave = False
-        self.product = judge.product
+        self.product = check.product
         self.is_definite = symmetric and not self.ranks.sum(
-            judge.probe.imag.any() or (self._diagonal.real < 0).any()
+            check.probe.imag.any() or (self._diagonal.real < 0).any()
         )
-        self._solve = self._level(ladder, matrix, ~self._fixed, judge.sizes)
+        self._solve = self._level(spaces, matrix, ~self._fixed, check.sizes)
         self.is_definite &= not (self.is_wave or self.is_gauged)
 
     def is_for(self, matrix: Any) -> bool:
         """Tell whether a matrix still has the entries that the cycle was built on."""
-        return matrix.handle == self._source and self._judge.is_current()
+        return matrix.handle == self._source and self._check.is_current()
 
     def __call__(self, residual: Array) -> Array:
         """Return the correction for a residual."""
@@ -129,41 +129,41 @@ class MatrixCycle(Tabular, Owner):
         rows = [[str(i), *row] for i, row in enumerate(self._rows)]
         return Table("Multigrid cycle", ["level", "space", "free DoFs", "method"], rows)
 
-    def _level(self, ladder: Ladder, A: Any, free: Array, sizes: Array) -> Solver:
-        space, count = ladder.space, self.ranks.sum(int(free.sum()))
+    def _level(self, spaces: SpaceHierarchy, A: Any, free: Array, sizes: Array) -> Solver:
+        space, count = spaces.space, self.ranks.sum(int(free.sum()))
         self._rows.append(row := [str(space), str(count), "factorised"])
-        G, B, inner, noise = self._galerkin(A, ladder.derivative, free, sizes)
+        G, B, inner, noise = self._galerkin(A, spaces.derivative, free, sizes)
         masses = self.diagonal(B)
         seen = inner & (np.abs(masses) > _HIDDEN * noise)
         self.is_gauged |= bool(self.ranks.sum((inner & ~seen).any()))
         self.is_wave |= bool(self.ranks.sum((masses.real < -0.01 * np.abs(masses))[seen].any()))
         if space.is_lowest and (
-            space.family != "N2E" or count <= CHEAP[ladder.dim] or self.is_wave
+            space.family != "N2E" or count <= CHEAP[spaces.dim] or self.is_wave
         ):
             hidden = (inner & ~seen) * np.random.default_rng(0).uniform(1, 2, len(seen))
             shifts = np.where(self.function(G.mult, G)(hidden) == 0, _SHIFT, _GAUGE_SHIFT) * sizes
             regular = self.regular(A, free & (sizes > 0), shifts)
-            return PetscFactors(self, regular, self.judge(regular), "tn_coarse_lu_", {}).solve
+            return Factors(self, regular, self.check(regular), "tn_coarse_lu_", {}).solve
         rows, floors = LocalRows(self, A), np.maximum(_HIDDEN * noise, 1e-11 * np.abs(masses))
-        field = rows.patches(*ladder.patches[0], np.where(free, _PIVOT * sizes, np.inf))
+        field = rows.patches(*spaces.patches[0], np.where(free, _PIVOT * sizes, np.inf))
         product = rows.product()
         del rows
         if len(self._rows) == 1:
             self.product = product
-        potential = LocalRows(self, B).patches(*ladder.patches[1], np.where(seen, floors, np.inf))
+        potential = LocalRows(self, B).patches(*spaces.patches[1], np.where(seen, floors, np.inf))
         weights = np.divide(free, np.sqrt(sizes), out=np.zeros(len(free)), where=sizes > 0)
         relax = patch_smoother(product, field, self._through(G, potential), weights, self.ranks)
-        steps = 3 if space.is_lowest else 2 if space.degree <= _STARS[ladder.dim] else space.degree
+        steps = 3 if space.is_lowest else 2 if space.degree <= _STARS[spaces.dim] else space.degree
         row[2] = f"{steps} + {steps} Chebyshev steps on patches"
         if not space.is_lowest:
-            P, coarse, kept, _ = self._galerkin(A, ladder.embedding, free, sizes)
+            P, coarse, kept, _ = self._galerkin(A, spaces.embedding, free, sizes)
             B.destroy()
-            below = self._level(ladder.below, coarse, kept, np.abs(self.diagonal(coarse)))
+            below = self._level(spaces.below, coarse, kept, np.abs(self.diagonal(coarse)))
             return Level(FunctionMap(product), relax, steps, self._through(P, below))
         row[2] += ", and AMG on the potentials and on vector P1"
         solvers = []
-        for lift in ladder.components:
-            P, coarse, kept, bound = self._galerkin(A, lift, free, sizes, inner)
+        for prolongation in spaces.components:
+            P, coarse, kept, bound = self._galerkin(A, prolongation, free, sizes, inner)
             kept &= np.abs(self.diagonal(coarse)) > _HIDDEN * bound
             solvers.append(self._through(P, self._amg(coarse, kept, _GAUGE_SHIFT * bound)))
         kernel = [
@@ -173,19 +173,19 @@ class MatrixCycle(Tabular, Owner):
         return Level(FunctionMap(product), relax, steps, turns)
 
     def _galerkin(
-        self, A: Any, lift: Any, free: Array, sizes: Array, kept: Array | None = None
+        self, A: Any, prolongation: Any, free: Array, sizes: Array, kept: Array | None = None
     ) -> tuple[Any, Any, Array, Array]:
         """Return a map P less the columns that reach a fixed DoF, ``Pᵀ A P``, and the columns kept.
 
         The last result is what the diagonal would be if nothing in it cancelled.
         """
-        starts, columns, values = lift.getValuesCSR()
+        starts, columns, values = prolongation.getValuesCSR()
         squares = load("petsc4py.PETSc").Mat()
-        squares.createAIJ(lift.getSizes(), csr=(starts, columns, values**2), comm=self.comm)
+        squares.createAIJ(prolongation.getSizes(), csr=(starts, columns, values**2), comm=self.comm)
         spread = self.function(squares.multTranspose, squares, transposed=True)
         kept, bound = spread(~free) == 0 if kept is None else kept.copy(), spread(sizes).real
         squares.destroy()
-        self.scale(P := self.keep(lift.copy()), None, kept)
+        self.scale(P := self.keep(prolongation.copy()), None, kept)
         return P, self.keep(A.ptap(P)), kept, bound
 
     def _through(self, P: Any, solver: Solver) -> Solver:

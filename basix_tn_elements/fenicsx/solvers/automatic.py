@@ -10,15 +10,15 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
-from basix_tn_elements.fenicsx.preconditioners.factors import PetscFactors
+from basix_tn_elements.fenicsx.preconditioners.factors import Factors
 from basix_tn_elements.fenicsx.solvers.krylov import Rounds
 from basix_tn_elements.fenicsx.solvers.planning import Plan
-from basix_tn_elements.solvers.choice import Watch, stalled
-from basix_tn_elements.solvers.residual_check import Function, Verdict
+from basix_tn_elements.solvers.choice import StagnationTest, stalled
+from basix_tn_elements.solvers.residual_check import Function, SolveResult
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.notices import warn
 
-MEND = (
+HINT = (
     "look for a resonance, a missing condition or gauge, materials that differ too much, or a "
     "frequency so low that the mass is lost beside the stiffness"
 )
@@ -45,7 +45,7 @@ class Matrix(Owner):
     def __init__(self, source: Any, parent: "Automatic") -> None:
         super().__init__(source.comm.tompi4py())
         self.source, self._parent, self.steps = source, parent, 0
-        self.verifier = self.judge(source, **parent.layout)
+        self.verifier = self.check(source, **parent.layout)
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -53,10 +53,10 @@ class Matrix(Owner):
         return self.equals_transpose(self.source, self.verifier)
 
     @cached_property
-    def factors(self) -> PetscFactors:
+    def factors(self) -> Factors:
         """Made on first use, as the cycle is."""
         parent, entries = self._parent, self.with_entries(self.source)
-        return PetscFactors(self, entries, self.verifier, parent.prefix, parent.named)
+        return Factors(self, entries, self.verifier, parent.prefix, parent.named)
 
     @cached_property
     def cycle(self) -> Any:
@@ -79,7 +79,7 @@ class Automatic:
     Args:
         a: The UFL form.
         bcs: The Dirichlet conditions, as they are at each solve.
-        fields: As for `Judge`.
+        fields: As for `ResidualCheck`.
         prefix: That of PETSc's options for the factors.
         named: The caller's options.
 
@@ -105,7 +105,7 @@ class Automatic:
 
     @cached_property
     def layout(self) -> dict[str, Any]:
-        """What a `Judge` needs to know of the rows."""
+        """What a `ResidualCheck` needs to know of the rows."""
         plan = self.plan
         if (
             plan.obstacle
@@ -167,14 +167,14 @@ class Automatic:
 
     def directly(self, matrix: Matrix, b: Array, reason: str, transposed: bool = False) -> Array:
         """Solve by factors, and judge the result."""
-        factors, judge = matrix.factors, matrix.verifier
+        factors, check = matrix.factors, matrix.verifier
         if transposed:
-            judge = matrix.judge(matrix.source, transposed=True, **self.layout)
-        verdict = judge.refine(b, partial(factors.solve, transposed=transposed))
+            check = matrix.check(matrix.source, transposed=True, **self.layout)
+        result = check.refine(b, partial(factors.solve, transposed=transposed))
         self.steps, self.types = 1, ("preonly", "lu")
         self.account = f"{factors.method}, as {reason}"
         return self.accepted(
-            matrix.source, replace(verdict, error=inf) if factors.is_singular else verdict
+            matrix.source, replace(result, error=inf) if factors.is_singular else result
         )
 
     def preconditioner(self, source: Any) -> tuple[Matrix, Function]:
@@ -193,50 +193,56 @@ class Automatic:
                 )
         return matrix, matrix.factors.solve
 
-    def judged(
-        self, matrix: Matrix, b: Array, correct: Any, request: Request, method: str, watch: Watch
+    def checked(
+        self,
+        matrix: Matrix,
+        b: Array,
+        correct: Any,
+        request: Request,
+        method: str,
+        stagnation: StagnationTest,
     ) -> Array:
         """Run rounds of a Krylov method, and return the solution or raise ``LinAlgError``."""
-        judge, cycle = matrix.verifier, None if matrix.has("factors") else matrix.cycle
+        check, cycle = matrix.verifier, None if matrix.has("factors") else matrix.cycle
         gauged = matrix.factors.is_singular if cycle is None else cycle.is_gauged
         inverse = matrix.factors.solve if cycle is None else cycle
 
         def estimate(x: Array, residual: Array) -> float:
-            return 0.0 if gauged else judge.error(inverse(residual), x)
+            return 0.0 if gauged else check.error(inverse(residual), x)
 
-        verdict = judge.iterate(b, correct, request.rtol, estimate, request.guess)
-        matrix.steps += watch.steps
-        self.steps = watch.steps
-        if not verdict.converged:
-            mend = "raise ksp_max_it, or leave the choice of solver out of petsc_options"
+        result = check.iterate(b, correct, request.rtol, estimate, request.guess)
+        matrix.steps += stagnation.steps
+        self.steps = stagnation.steps
+        if not result.converged:
+            hint = "raise ksp_max_it, or leave the choice of solver out of petsc_options"
             if not request.limit and self.plan.budget == inf:
-                mend = "a factorisation would not fit in memory, so use more ranks or a better mesh"
-            raise stalled(method, verdict, watch.steps, request.rtol, mend)
+                hint = "a factorisation would not fit in memory, so use more ranks or a better mesh"
+            raise stalled(method, result, stagnation.steps, request.rtol, hint)
         if gauged:
-            verdict = replace(verdict, error=inf, residual=0.0)
-        return self.accepted(matrix.source, verdict, request.rtol)
+            result = replace(result, error=inf, residual=0.0)
+        return self.accepted(matrix.source, result, request.rtol)
 
-    def accepted(self, source: Any, verdict: Verdict, rtol: float = 0.0) -> Array:
+    def accepted(self, source: Any, result: SolveResult, rtol: float = 0.0) -> Array:
         """A solution may be one of many if the form has a gauge, or the matrix a null space."""
-        undetermined = not verdict.is_lost and verdict.is_rough(rtol)
+        undetermined = not result.is_lost and result.is_rough(rtol)
         if undetermined and (source.getNullSpace().handle or self.plan.has_gauge):
-            return verdict.x
-        return verdict.accepted(MEND, rtol)
+            return result.x
+        return result.accepted(HINT, rtol)
 
     def _iterate(self, matrix: Matrix, b: Array, request: Request) -> Array:
         rounds, budget = matrix.rounds, self.plan.budget * matrix.cycle.speed
-        watch = Watch(lambda: inf if request.limit else budget, request.limit)
-        correct = partial(rounds.correct, watch=watch, monitor=request.monitor)
-        x = self.judged(matrix, b, correct, request, rounds.method.upper(), watch)
+        stagnation = StagnationTest(lambda: inf if request.limit else budget, request.limit)
+        correct = partial(rounds.correct, stagnation=stagnation, monitor=request.monitor)
+        x = self.checked(matrix, b, correct, request, rounds.method.upper(), stagnation)
         self.types = rounds.method, "python"
         self.account = (
-            f"{rounds.method.upper()} with {matrix.cycle.description}, in {watch.steps} steps, as "
+            f"{rounds.method.upper()} with {matrix.cycle.description}, in {stagnation.steps} steps, as "
             + (
                 "factors would not fit"
                 if budget == inf
                 else f"factors would cost about {budget:.0f}"
             )
         )
-        if watch.steps > budget:
-            self._pause, self._loss = _PAUSE, f"multigrid took {watch.steps} steps"
+        if stagnation.steps > budget:
+            self._pause, self._loss = _PAUSE, f"multigrid took {stagnation.steps} steps"
         return x

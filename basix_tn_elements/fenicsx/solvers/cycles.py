@@ -6,9 +6,12 @@ from functools import cached_property
 from typing import Any
 
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
-from basix_tn_elements.fenicsx.preconditioners.form_multigrid import FormCycle
+from basix_tn_elements.fenicsx.preconditioners.form_multigrid import FormMultigrid
 from basix_tn_elements.fenicsx.preconditioners.form_structure import Structure, structure_of
-from basix_tn_elements.fenicsx.preconditioners.matrix_multigrid import Ladder, MatrixCycle
+from basix_tn_elements.fenicsx.preconditioners.matrix_multigrid import (
+    MatrixMultigrid,
+    SpaceHierarchy,
+)
 from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.solvers.residual_check import Function
@@ -19,24 +22,24 @@ class Cycles:
 
     def __init__(self, plan: Plan, bcs: Callable[[], Sequence[Any]]) -> None:
         self._plan, self._bcs = plan, bcs
-        self._ladder: Ladder | None = None
+        self._ladder: SpaceHierarchy | None = None
 
-    def from_form(self) -> FormCycle | None:
+    def from_form(self) -> FormMultigrid | None:
         """Return the matrix-free cycle, not yet built. A mixed problem has no other."""
         if len(self._plan.fields) > 1:
-            return FormCycle(self._structure, self._bcs())
+            return FormMultigrid(self._structure, self._bcs())
         if self._plan.leading.ufl_element().embedded_subdegree > 0:
             with suppress(UnsupportedError):
-                return FormCycle(self._structure, self._bcs())
+                return FormMultigrid(self._structure, self._bcs())
         return None
 
-    def build(self, matrix: Any, product: Function) -> FormCycle | MatrixCycle:
+    def build(self, matrix: Any, product: Function) -> FormMultigrid | MatrixMultigrid:
         """Return the cycle for the form as it is now, or raise `UnsupportedError`."""
         if cycle := self.from_form():
             cycle.build(product)
             return cycle
-        self._ladder = self._ladder or Ladder(Numbered(self._plan.leading))
-        return MatrixCycle(self._ladder, matrix)
+        self._ladder = self._ladder or SpaceHierarchy(Numbered(self._plan.leading))
+        return MatrixMultigrid(self._ladder, matrix)
 
     def destroy(self) -> None:
         """Free PETSc's objects."""

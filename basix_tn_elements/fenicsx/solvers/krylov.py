@@ -1,4 +1,4 @@
-"""One round of PETSc's CG or GMRES, in the norm of a `Judge`."""
+"""One round of PETSc's CG or GMRES, in the norm of a `ResidualCheck`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.petsc_arrays import Owner, Shell
-from basix_tn_elements.solvers.choice import Watch
-from basix_tn_elements.solvers.residual_check import Judge
+from basix_tn_elements.solvers.choice import StagnationTest
+from basix_tn_elements.solvers.residual_check import ResidualCheck
 from basix_tn_elements.support.arrays import Array
 
 RESTART = 100
@@ -20,17 +20,17 @@ class Rounds:
     Args:
         owner: Keeps PETSc's objects.
         matrix: The matrix.
-        judge: Its judge.
-        cycle: The preconditioner, a `FormCycle` or a `MatrixCycle`.
+        check: Its judge.
+        cycle: The preconditioner, a `FormMultigrid` or a `MatrixMultigrid`.
 
     Attributes:
         method: "cg" or "gmres".
     """
 
-    def __init__(self, owner: Owner, matrix: Any, judge: Judge, cycle: Any) -> None:
+    def __init__(self, owner: Owner, matrix: Any, check: ResidualCheck, cycle: Any) -> None:
         PETSc, product, definite = load("petsc4py.PETSc"), cycle.product, cycle.is_definite
-        self._weights = w = np.where(judge.weights > 0, judge.weights, 1)
-        self._judge, self.method = judge, "cg" if definite else "gmres"
+        self._weights = w = np.where(check.weights > 0, check.weights, 1)
+        self._check, self.method = check, "cg" if definite else "gmres"
         shell = Shell(lambda x: w * product(w * x))
         scaled = owner.keep(PETSc.Mat().createPython(matrix.getSizes(), shell, comm=owner.comm))
         scaled.setUp()
@@ -46,18 +46,22 @@ class Rounds:
         self._solve = owner.function(ksp.solve, scaled)
 
     def correct(
-        self, b: Array, tolerance: float, watch: Watch, monitor: Callable[[int, float], None]
+        self,
+        b: Array,
+        tolerance: float,
+        stagnation: StagnationTest,
+        monitor: Callable[[int, float], None],
     ) -> tuple[Array, bool]:
         """Solve until the residual has fallen by a factor, and tell whether the watch gave up."""
         reasons = load("petsc4py.PETSc").KSP.ConvergedReason
-        size, history, tolerance = self._judge.norm(self._weights * b), [1.0], max(tolerance, 1e-13)
+        size, history, tolerance = self._check.norm(self._weights * b), [1.0], max(tolerance, 1e-13)
 
         def test(_: Any, step: int, residual: float) -> int:
             if step < len(history):  # the start, or a restart
                 return reasons.ITERATING
             history.append(min(residual, history[-1]))
-            hopeless = watch.gives_up(history, tolerance)
-            monitor(watch.steps, size * residual)
+            hopeless = stagnation.gives_up(history, tolerance)
+            monitor(stagnation.steps, size * residual)
             if residual <= tolerance:
                 return reasons.CONVERGED_RTOL
             return reasons.DIVERGED_DTOL if hopeless else reasons.ITERATING

@@ -10,7 +10,7 @@ import numpy as np
 from basix_tn_elements.fenicsx.libraries import factor_package, load
 from basix_tn_elements.fenicsx.petsc_arrays import Owner, read, write
 from basix_tn_elements.fenicsx.solvers.automatic import Automatic, Request
-from basix_tn_elements.solvers.choice import Watch
+from basix_tn_elements.solvers.choice import StagnationTest
 from basix_tn_elements.support.arrays import Array
 
 PETSc: Any = load("petsc4py.PETSc")
@@ -192,7 +192,7 @@ class ProblemKSP(PETSc.KSP):
             return
         context.function = automatic.preconditioner(P)[1]
         request = _request(self, x, automatic)
-        watch, owner = Watch(limit=request.limit), Owner(matrix.comm)
+        stagnation, owner = StagnationTest(limit=request.limit), Owner(matrix.comm)
 
         def from_zero(residual: Any, step: Any) -> None:
             step.zeroEntries()
@@ -201,16 +201,21 @@ class ProblemKSP(PETSc.KSP):
         run = owner.function(from_zero, A)
 
         def correct(residual: Array, tolerance: float) -> tuple[Array, bool]:
-            self.setTolerances(max(tolerance, 1e-13), max_it=watch.limit - watch.steps)
+            self.setTolerances(max(tolerance, 1e-13), max_it=stagnation.limit - stagnation.steps)
             size = matrix.verifier.norm(residual)
             step = size * run(residual / size)
-            watch.steps += self.getIterationNumber()
-            return step, self.getConvergedReason() < 0 or watch.steps >= watch.limit
+            stagnation.steps += self.getIterationNumber()
+            return step, self.getConvergedReason() < 0 or stagnation.steps >= stagnation.limit
 
         try:
             if A.handle == P.handle:
-                write(x, automatic.judged(matrix, read(b), correct, request, self.getType(), watch))
-                self.setIterationNumber(watch.steps)
+                write(
+                    x,
+                    automatic.checked(
+                        matrix, read(b), correct, request, self.getType(), stagnation
+                    ),
+                )
+                self.setIterationNumber(stagnation.steps)
                 self.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
             else:
                 solve(b, x)
@@ -220,27 +225,27 @@ class ProblemKSP(PETSc.KSP):
             owner.destroy()
 
     def _check(self, b: Any, x: Any, is_direct: bool) -> None:
-        """Judge a solver that is all the caller's."""
+        """ResidualCheck a solver that is all the caller's."""
         A, automatic = self.getOperators()[0], self._context.automatic
         owner, pc = Owner(A.comm.tompi4py()), self.getPC()
         try:
             if (reason := self.getConvergedReason()) < 0:
                 product = owner.function(A.mult, A)(read(x))
                 left = owner.ranks.sum(np.linalg.norm(read(b) - product) ** 2) ** 0.5
-                mend = (
+                hint = (
                     "the system is singular, or memory ran out" if is_direct else "raise ksp_max_it"
                 )
                 raise np.linalg.LinAlgError(
                     f"{self.getType()} with {pc.getType()} did not converge "
                     f"(PETSc's reason {reason}): "
                     f"the residual is {left / (b.norm() or 1):.1e} of the right-hand side after "
-                    f"{self.getIterationNumber()} steps; {mend}, "
+                    f"{self.getIterationNumber()} steps; {hint}, "
                     "or leave the choice of solver to us"
                 )
             if is_direct and not self._context.transposed and not A.getNullSpace().handle:
-                judge = owner.judge(A, **automatic.layout)
-                verdict = judge.refine(read(b), owner.function(pc.apply, A), read(x))
-                write(x, automatic.accepted(A, verdict))
+                check = owner.check(A, **automatic.layout)
+                result = check.refine(read(b), owner.function(pc.apply, A), read(x))
+                write(x, automatic.accepted(A, result))
         except np.linalg.LinAlgError as error:
             self.failure = error
         finally:

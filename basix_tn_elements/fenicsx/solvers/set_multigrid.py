@@ -5,7 +5,10 @@ from typing import Any
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.petsc_arrays import read, write
-from basix_tn_elements.fenicsx.preconditioners.matrix_multigrid import Ladder, MatrixCycle
+from basix_tn_elements.fenicsx.preconditioners.matrix_multigrid import (
+    MatrixMultigrid,
+    SpaceHierarchy,
+)
 from basix_tn_elements.fenicsx.spaces.recognition import why_no_cycle
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 
@@ -30,13 +33,13 @@ def set_multigrid(pc: Any, V: Any) -> None:
     if reason := why_no_cycle(V):
         raise ValueError(f"{reason}; of a mixed space pass W.sub(i), for one block of a fieldsplit")
     pc.setType("python")
-    pc.setPythonContext(_Context(Ladder(Numbered(V))))
+    pc.setPythonContext(_Context(SpaceHierarchy(Numbered(V))))
 
 
 class _Context:
-    def __init__(self, ladder: Ladder) -> None:
-        self._ladder = ladder
-        self._cycle: MatrixCycle | None = None
+    def __init__(self, spaces: SpaceHierarchy) -> None:
+        self._ladder = spaces
+        self._cycle: MatrixMultigrid | None = None
 
     def _check(self, matrix: Any) -> None:
         space = self._ladder.space
@@ -57,7 +60,7 @@ class _Context:
             self._cycle.destroy()
             self._cycle = None
         if self._cycle is None:
-            self._cycle = MatrixCycle(self._ladder, matrix)
+            self._cycle = MatrixMultigrid(self._ladder, matrix)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         if self._cycle is None:  # PETSc has set the PC up before, as another type

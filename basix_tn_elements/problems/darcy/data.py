@@ -29,7 +29,7 @@ from basix_tn_elements.spaces.space import Space, facet_dofs
 from basix_tn_elements.support.arrays import Array, as_numbers, sum_by_index
 from basix_tn_elements.support.notices import warn
 
-MEND = "give the pressure on part of the boundary of each piece of the mesh, or mean_pressure"
+HINT = "give the pressure on part of the boundary of each piece of the mesh, or mean_pressure"
 CONTRAST = "the permeabilities differ too much, so raise the lowest, or leave those cells out"
 # Of all that flows in and out, the part that round-off may leave unbalanced, and quadrature.
 _ROUND_OFF, _QUADRATURE = 1e-9, 1e-4
@@ -105,7 +105,7 @@ class DarcyData:
             if mean_pressure is not None:
                 warn("mean_pressure is not used: every piece of the mesh has a pressure boundary")
         elif mean_pressure is None:
-            raise singular(MEND)
+            raise singular(HINT)
         else:
             if len(self.open.cells) == 0 and not is_zero(pressure):
                 warn("pressure is not used: flux_where selects the whole boundary")

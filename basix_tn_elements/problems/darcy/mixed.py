@@ -11,7 +11,7 @@ from basix_tn_elements.matrix_free.transfers import on_vectors
 from basix_tn_elements.meshes.mesh import Mesh
 from basix_tn_elements.multigrid.facet_pressures import multiplier_cycle
 from basix_tn_elements.problems.darcy.conservation import conserved
-from basix_tn_elements.problems.darcy.data import CONTRAST, MEND, DarcyData
+from basix_tn_elements.problems.darcy.data import CONTRAST, HINT, DarcyData
 from basix_tn_elements.problems.darcy.hybrid import Hybrid
 from basix_tn_elements.solvers.choice import Options, choose
 from basix_tn_elements.solvers.costs import estimate_fill, superlu_budget
@@ -75,9 +75,9 @@ def solve_mixed_poisson(
     system = Hybrid(data)
 
     def direct() -> tuple[Array, Array]:
-        verdict = Factors(system.matrix.tocsr(), MEND).judged(system.rhs)
-        error = system.flux_error(verdict.x, system.rhs - system.matrix @ verdict.x)
-        return system.fields(replace(verdict, error=max(error, verdict.error)).accepted(CONTRAST))
+        result = Factors(system.matrix.tocsr(), HINT).checked(system.rhs)
+        error = system.flux_error(result.x, system.rhs - system.matrix @ result.x)
+        return system.fields(replace(result, error=max(error, result.error)).accepted(CONTRAST))
 
     def iterative() -> tuple[Array, Array]:
         u, p = system.fields(_iterate(data, system, options))
@@ -100,7 +100,7 @@ def _iterate(data: DarcyData, system: Hybrid, options: Options) -> Array:
     symmetric.sort_indices()
     linear = data.facet_mass @ lattice(mesh.dim - 1, data.V.degree) / data.V.degree
     vertices = np.unique(mesh.faces[facets], return_inverse=True)[1].reshape(len(facets), -1)
-    lifts = []
+    prolongations = []
     for moments, columns in (
         (linear.sum(axis=1)[:, None], np.arange(len(facets))[:, None]),
         (linear, vertices),
@@ -109,14 +109,14 @@ def _iterate(data: DarcyData, system: Hybrid, options: Options) -> Array:
             data.areas[facets, None, None] * moments, columns[:, None]
         )
         indptr = moments.shape[1] * np.arange(len(x) + 1)
-        lifts.append(sparse.csr_array((values.flatten(), columns.flatten(), indptr)))
+        prolongations.append(sparse.csr_array((values.flatten(), columns.flatten(), indptr)))
 
     def budget() -> float:
         fill = estimate_fill(mesh.edges, [0] * (mesh.dim - 1) + [matrix.blocksize[0], 0])
         return superlu_budget(fill, matrix.nnz / 15, np.iscomplexobj(matrix))
 
-    cycle = on_vectors(multiplier_cycle(symmetric, lifts))
+    cycle = on_vectors(multiplier_cycle(symmetric, prolongations))
     more = [budget] if mesh.dim in (2, 3) else []
     iteration = Iteration(options, matrix.dot, cycle, definite, diagonal, *more)
-    verdict = iteration.solve(system.rhs, "use solver='direct'", system.flux_error)
-    return verdict.accepted(CONTRAST, options.rtol)
+    result = iteration.solve(system.rhs, "use solver='direct'", system.flux_error)
+    return result.accepted(CONTRAST, options.rtol)

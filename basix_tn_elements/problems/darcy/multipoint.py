@@ -9,7 +9,7 @@ from scipy import sparse
 from basix_tn_elements.assembly.divergence import divergence_matrix
 from basix_tn_elements.assembly.point_blocks import invert_blocks, lumped_mass
 from basix_tn_elements.meshes.mesh import Mesh
-from basix_tn_elements.problems.darcy.data import CONTRAST, MEND, DarcyData
+from basix_tn_elements.problems.darcy.data import CONTRAST, HINT, DarcyData
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
@@ -56,9 +56,9 @@ def solve_multipoint_darcy(
     pins = data.pins(diagonal)
     ties[pins] = np.where(diagonal[pins] > 0, diagonal[pins], 1)
     regular = sparse.csr_array(matrix + sparse.diags_array(ties))
-    verdict = Factors(regular, MEND).judged(load - B @ (inverse @ push))
-    u = np.empty(V.ndofs, dtype=verdict.x.dtype)
-    u[data.fixed], u[free] = data.values, inverse @ (push + B.T @ verdict.x)
+    result = Factors(regular, HINT).checked(load - B @ (inverse @ push))
+    u = np.empty(V.ndofs, dtype=result.x.dtype)
+    u[data.fixed], u[free] = data.values, inverse @ (push + B.T @ result.x)
     lost = np.abs(B @ u[free] - load).max() / ((abs(B) @ np.abs(u[free])).max() or np.inf)
-    p = replace(verdict, error=max(verdict.error, lost)).accepted(CONTRAST)
+    p = replace(result, error=max(result.error, lost)).accepted(CONTRAST)
     return MultipointSolution(V, Q, u, data.with_mean(p), matrix)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from basix_tn_elements.matrix_free.coefficients import Density, magnitude
+from basix_tn_elements.matrix_free.coefficients import Coefficient, magnitude
 from basix_tn_elements.matrix_free.mass_stiffness import Problem
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.sorted_elements import piola_element
@@ -30,14 +30,14 @@ class Gauge:
         moments: Applies Zᵀ.
     """
 
-    def __init__(self, dofs: Dofs, direct: bool, weight: Density | None = None) -> None:
+    def __init__(self, dofs: Dofs, direct: bool, weight: Coefficient | None = None) -> None:
         cells, dim = dofs.cells, dofs.cells.mesh.dim
         fields, pins = harmonic_fields(cells)
         pinned = cells.fixed[0].copy()
         pinned[pins] = True
         scalar_cells = replace(cells, fixed=[pinned, *cells.fixed[1:]])
         scalars = Dofs(scalar_cells, piola_element("Lagrange", dim, dofs.element.basis.degree + 1))
-        weight = weight or Density(np.ones((len(cells.cells), 1, 1)))
+        weight = weight or Coefficient(np.ones((len(cells.cells), 1, 1)))
         form = Problem(cells, "N2E", weight, None)
         mass, self._definite = as_function(form.operator(dofs)), form.is_definite
         positive = weight if form.is_definite else weight.mapped(magnitude)
@@ -46,19 +46,19 @@ class Gauge:
             Problem(scalar_cells, "Lagrange", None, positive), scalars, SciPyBackend(), direct
         )
         gradient, lowest = between(scalars, dofs), Dofs(cells, piola_element("N2E", dim, 0))
-        lift, size = between(lowest, dofs), scalars.size
+        prolongation, size = between(lowest, dofs), scalars.size
         harmonic = np.ascontiguousarray(np.pad(fields, [(0, BATCH), (0, 0)]).T)
-        energies = [np.vdot(x := image(lift, field[None]), energy(x)) for field in harmonic]
+        energies = [np.vdot(x := image(prolongation, field[None]), energy(x)) for field in harmonic]
 
         def expand(c: Array) -> Array:
             field = image(gradient, np.ascontiguousarray(c[:, :size]))
             if energies:
-                lift.add(c[:, size:] @ harmonic, field)
+                prolongation.add(c[:, size:] @ harmonic, field)
             return field
 
         def restrict(r: Array) -> Array:
             return np.hstack(
-                [gradient.back(r), lift.back(r) @ harmonic.T if energies else r[:, :0]]
+                [gradient.back(r), prolongation.back(r) @ harmonic.T if energies else r[:, :0]]
             )
 
         def precondition(r: Array) -> Array:

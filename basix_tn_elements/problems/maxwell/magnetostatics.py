@@ -8,7 +8,7 @@ import numpy as np
 from basix_tn_elements.assembly.loads import term_load
 from basix_tn_elements.assembly.terms import Term, mass_term, stiffness_term
 from basix_tn_elements.matrix_free.action import operator
-from basix_tn_elements.matrix_free.coefficients import Density
+from basix_tn_elements.matrix_free.coefficients import Coefficient
 from basix_tn_elements.matrix_free.mass_stiffness import pose
 from basix_tn_elements.matrix_free.space_link import bridge, why_no_multigrid
 from basix_tn_elements.matrix_free.transfers import as_function, join, on_vectors, split
@@ -108,8 +108,10 @@ def _solve(
         rhs = rhs - join(link.residual(operator(V, 0.0, reluctance) @ given))
 
     # The preconditioner is that of the form plus a mass too small to matter outside the kernel.
-    least = np.linalg.eigvalsh(problem.densities[0].means).min()
-    mass = Density(np.full((len(cells.cells), 1, 1), 0.1 * least / tuning.diameter(problem) ** 2))
+    least = np.linalg.eigvalsh(problem.coefficients[0].means).min()
+    mass = Coefficient(
+        np.full((len(cells.cells), 1, 1), 0.1 * least / tuning.diameter(problem) ** 2)
+    )
     cycle = Hierarchy(replace(problem, mass=mass), dofs, SciPyBackend(), direct)
     action = on_vectors(as_function(problem.operator(dofs)))
     iteration = Iteration(options, action, on_vectors(cycle.solve), True, cycle.diagonal)

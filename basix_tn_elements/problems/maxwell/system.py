@@ -22,7 +22,7 @@ from basix_tn_elements.solvers.choice import Options, StalledError, choose
 from basix_tn_elements.solvers.costs import estimate_fill, superlu_budget
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.solvers.krylov import Iteration
-from basix_tn_elements.solvers.residual_check import EPS, Verdict, singular
+from basix_tn_elements.solvers.residual_check import EPS, SolveResult, singular
 from basix_tn_elements.spaces.space import Space
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.threads import beside, thread_count
@@ -35,7 +35,7 @@ _CONTRAST = 1e10
 _SMALL = 2_000_000
 # A round on a nearly singular system has to stop well above the round-off in its kernel.
 ROUND = 1e-8
-_MEND = "omega is zero (see solve_magnetostatics), or a resonance, or the frequency is too low"
+_HINT = "omega is zero (see solve_magnetostatics), or a resonance, or the frequency is too low"
 _TOO_LOW = (
     "the frequency is too low for this mesh: round-off leaves an error of about {:.0e} of the "
     "field. Give the insulators a conductivity of 1e-8 times the conductors', or use "
@@ -79,18 +79,18 @@ class System:
 
     def solve(self) -> Array:
         """Return u with three digits or more, or raise ``LinAlgError``."""
-        V, options, verdict = self._V, self._options, None
+        V, options, result = self._V, self._options, None
         where = options, V.ndofs - len(self._fixed), V.mesh.dim
         if reason := why_no_multigrid(V):
             if options.solver == "iterative":
                 raise ValueError(f"{reason}; use solver='direct'")
         elif self._boosts is not None:
             with suppress(np.linalg.LinAlgError):
-                verdict = choose(*where, lambda: self._slowly(True), lambda: self._slowly(False))
-        verdict = verdict or choose(*where, self._directly, self._by_multigrid)
-        if verdict.is_rough(0.0 if verdict.at_floor else options.rtol):
-            raise np.linalg.LinAlgError(_TOO_LOW.format(verdict.error))
-        return verdict.x
+                result = choose(*where, lambda: self._slowly(True), lambda: self._slowly(False))
+        result = result or choose(*where, self._directly, self._by_multigrid)
+        if result.is_rough(0.0 if result.at_floor else options.rtol):
+            raise np.linalg.LinAlgError(_TOO_LOW.format(result.error))
+        return result.x
 
     @cached_property
     def _link(self) -> Bridge:
@@ -106,21 +106,21 @@ class System:
         problem = self._problem
         if problem.mass is None or problem.stiffness is None:
             return None
-        mass, stiffness = (np.abs(c.means).max(axis=(1, 2)) for c in problem.densities)
+        mass, stiffness = (np.abs(c.means).max(axis=(1, 2)) for c in problem.coefficients)
         slopes = (self._V.mesh.gradients**2).sum(axis=2).max(axis=1)[problem.cells.cells]
         if mass.min() * _CONTRAST < mass.max() or (mass >= _WEAK * stiffness * slopes).all():
             return None
         return np.maximum(1, _WEAK * stiffness * slopes / mass)
 
-    def _directly(self) -> Verdict:
+    def _directly(self) -> SolveResult:
         free = np.delete(np.arange(self._V.ndofs), self._fixed)
         rows = self._matrix()[free]
-        rhs, factors = self._load[free] - rows @ self._given, Factors(rows[:, free], _MEND)
+        rhs, factors = self._load[free] - rows @ self._given, Factors(rows[:, free], _HINT)
         del rows
-        verdict = factors.judged(rhs)
-        u = self._given.astype(np.result_type(self._given, verdict.x))
-        u[free] = verdict.x
-        return replace(verdict, x=u)
+        result = factors.checked(rhs)
+        u = self._given.astype(np.result_type(self._given, result.x))
+        u[free] = result.x
+        return replace(result, x=u)
 
     def _matrix(self) -> Any:
         """NumPy assembles a small one sooner than the row kernel loads, let alone compiles."""
@@ -131,17 +131,17 @@ class System:
         matrix = pose(dofs.cells, "N2E", V.degree, *self._terms).matrix(dofs)
         return (inward.matrix.T @ matrix @ inward.matrix).tocsr()
 
-    def _by_multigrid(self) -> Verdict:
+    def _by_multigrid(self) -> SolveResult:
         problem, options = self._problem, self._options
         if problem.mass is None or not problem.mass.everywhere(is_invertible):
-            raise singular(_MEND)
+            raise singular(_HINT)
         hierarchy = Hierarchy(problem, self._link.dofs, SciPyBackend())
         advice = "use solver='direct'"
         if not problem.is_definite:
-            advice += f", a finer mesh or some loss; or the system is singular: {_MEND}"
+            advice += f", a finer mesh or some loss; or the system is singular: {_HINT}"
         iteration = self._iteration(hierarchy, options)
         rhs = self._moments(self._load) - self._lift(*self._terms)
-        verdict = iteration.solve(rhs, advice, iteration.estimate)
+        result = iteration.solve(rhs, advice, iteration.estimate)
         if hierarchy.may_resonate:
             # The load may miss a resonant mode; a random one has a part 1/√n along it, which stays.
             probe = np.random.default_rng(0).standard_normal(len(rhs)) * hierarchy.diagonal**0.5
@@ -149,10 +149,10 @@ class System:
             try:
                 self._iteration(hierarchy, loose).solve(probe, advice)
             except StalledError as error:
-                raise singular(f"{_MEND}. For a random load, {error}") from None
-        return replace(verdict, x=self._field(verdict.x))
+                raise singular(f"{_HINT}. For a random load, {error}") from None
+        return replace(result, x=self._field(result.x))
 
-    def _slowly(self, direct: bool) -> Verdict:
+    def _slowly(self, direct: bool) -> SolveResult:
         """Take the part with no curl from Gauss's law, which has no stiffness in it."""
         problem, dofs, (mass, stiffness) = self._problem, self._link.dofs, self._terms
         assert problem.mass is not None and self._boosts is not None
@@ -173,9 +173,9 @@ class System:
             step, stalled = iteration.correct(residual, max(tolerance, ROUND))
             return step - gauge.project(gauge.mass(step), 1e-11), stalled
 
-        verdict = iteration.solve(rhs - self._lift(0.0, stiffness), _MEND, None, correct)
-        x = verdict.x + gradient
-        return replace(verdict, x=self._field(x), error=iteration.judge.error(noise, x))
+        result = iteration.solve(rhs - self._lift(0.0, stiffness), _HINT, None, correct)
+        x = result.x + gradient
+        return replace(result, x=self._field(x), error=iteration.check.error(noise, x))
 
     def _iteration(self, hierarchy: Hierarchy, options: Options) -> Iteration:
         problem, dofs = self._problem, self._link.dofs
