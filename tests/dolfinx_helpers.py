@@ -22,6 +22,7 @@ from petsc4py import PETSc
 import basix_tn_elements as tn
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.solvers import planning
+from basix_tn_elements.solvers import costs
 
 JIT = {"cffi_extra_compile_args": ["-O1", "-g0"], "timeout": 300}
 WORLD, RELEASE = MPI.COMM_WORLD, versions.release()
@@ -208,11 +209,12 @@ def curved(n, dim):
 
 
 @contextmanager
-def iterating(budget=1000):
+def iterating(budget=1000, lowest=False):
     """Have small problems take the route of those whose factors cost so many steps."""
     with (
-        patch.object(planning, "WORTH_TRYING", -np.inf),
-        patch.object(planning.Plan, "budget", budget),
+        patch.object(costs, "WORTH_TRYING", -np.inf),
+        patch.object(planning.Plan, "budget", lambda *_: budget),
+        patch.dict(costs.COARSE_ASSEMBLED, {key: min(n, 300) for key, n in costs.COARSE_ASSEMBLED.items()} if lowest else {}),
     ):
         yield
 

@@ -20,10 +20,9 @@ def prepare(swap: bool, auto: bool) -> None:
 
         hook.install(jit, everywhere=True)
 
-    def problems(petsc: Any) -> None:
-        from basix_tn_elements.fenicsx.solvers import linear_problem
-
-        linear_problem.replace_in(petsc)
+    def solvers(name: str) -> Callable[[Any], None]:
+        module = "basix_tn_elements.fenicsx.scripts.patches"
+        return lambda loaded: getattr(importlib.import_module(module), name)(loaded)
 
     def workers(spawn: Any) -> None:
         original, ours = spawn.get_preparation_data, {"basix_tn": _Prepare(swap, auto)}
@@ -32,7 +31,9 @@ def prepare(swap: bool, auto: bool) -> None:
     on_import("basix.ufl", elements)
     on_import("dolfinx.jit", forms)
     if auto:
-        on_import("dolfinx.fem.petsc", problems)
+        on_import("dolfinx.fem.petsc", solvers("patch_dolfinx"))
+        on_import("dolfinx.nls.petsc", solvers("patch_newton"))
+        on_import("slepc4py.lib", solvers("patch_slepc"))
     # A worker unpickles its data before it imports the script; a fork server must not do so first.
     on_import("multiprocessing.spawn", workers)
     on_import("multiprocessing.forkserver", lambda server: server.set_forkserver_preload([]))

@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("-m", dest="module", action="store_true", help="the script is a module's name")
     run.add_argument("--keep-basis", action="store_true", help="swap no element")
     run.add_argument("--quiet", action="store_true", help="print no report at the end")
-    text = "give our choice of solver to each LinearProblem that asks for LU or for nothing"
+    text = "put our choice of solver in place of each factorisation, where it is faster"
     run.add_argument("--solver", choices=["auto"], help=text)
     run.add_argument("script", help="and after it, its own arguments")
 

@@ -31,9 +31,9 @@ class Report:
 
     def _solvers(self) -> list[str]:
         if self._auto:
-            counts = _recorded("fenicsx.solvers.linear_problem", "tally")
-            listed = [f"{count} solved by {account}" for account, count in counts.items()]
-            return listed or ["no LinearProblem was solved, so no solver was replaced"]
+            counts = _recorded("fenicsx.scripts.stand_in", "tally")
+            listed = [f"{count} {way}" for way, count in counts.items()]
+            return listed or ["no linear system was solved, so no solver was replaced"]
         if not (PETSc := _petsc()):
             return []
         seconds = sum(PETSc.Log.Event(name).getPerfInfo(0)["time"] for name in _EVENTS)
@@ -41,8 +41,7 @@ class Report:
         lines = [f"factorisations took {seconds:.1f} s, {share:.0%} of the run"] * (seconds > 0)
         if seconds > _LONG and share > _SHARE and _recorded("elements.registration", "seen"):
             lines.append(
-                "multigrid may be faster: pass --solver auto if the script solves a LinearProblem, "
-                "or call fenicsx.set_multigrid on the PC of a KSP of its own"
+                "multigrid or kept factors may be faster: pass --solver auto"
             )
         return lines
 

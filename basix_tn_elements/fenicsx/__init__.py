@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from basix_tn_elements.fenicsx.matrices.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.fenicsx.modes.eigenmodes import eigenmodes
     from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
-    from basix_tn_elements.fenicsx.solvers.set_multigrid import set_multigrid
+    from basix_tn_elements.fenicsx.solvers.plugins import set_multigrid, set_solver
     from basix_tn_elements.fenicsx.spaces.adapter import space
 
 # Most of these load SciPy and Numba, which a program that only compiles forms never needs.
@@ -33,7 +33,8 @@ _MODULES = {
     "mass_preconditioner": "matrices.point_blocks",
     "operator": "matrices.matrix_free",
     "preconditioner": "matrices.matrix_free",
-    "set_multigrid": "solvers.set_multigrid",
+    "set_multigrid": "solvers.plugins",
+    "set_solver": "solvers.plugins",
     "space": "spaces.adapter",
 }
 
@@ -51,6 +52,7 @@ __all__ = [
     "periodic_constraint",
     "preconditioner",
     "set_multigrid",
+    "set_solver",
     "space",
 ]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from basix_tn_elements.fenicsx import versions
-from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.libraries import factor_package, load
 from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
 from basix_tn_elements.support.tables import Table, Tabular
 
@@ -57,7 +57,7 @@ def explain(a: Any, *, dtype: Any = None) -> Explanation:
     versions.require_release()
     options = {"scalar_type": load("dolfinx").default_scalar_type if dtype is None else dtype}
     if isinstance(a, LinearProblem):
-        return Explanation(list(_rows(a.ufl_form, options, "")), a.solver.account)
+        return Explanation(list(_rows(a.ufl_form, options, "")), a.account)
     return Explanation(list(_rows(a, options, "")), _solver(a))
 
 
@@ -108,17 +108,13 @@ def _rows(a: Any, options: dict[str, Any], place: str) -> Iterator[Row]:
 
 
 def _solver(a: Any) -> str:
-    from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
+    from basix_tn_elements.fenicsx.preconditioners.fields import Fields
     from basix_tn_elements.fenicsx.solvers.planning import Plan
 
-    if (plan := Plan(a)).why_factorise:
-        return plan.direct()
-    from basix_tn_elements.fenicsx.solvers.cycles import Cycles, MatrixMultigrid
-
-    try:
-        cycle = Cycles(plan, tuple).from_form()
-    except UnsupportedError as error:
-        return plan.direct(str(error))
-    method = "CG or GMRES" if cycle is None else "CG" if cycle.is_definite else "GMRES"
-    way_out = plan.direct("the way out if that is slow")
-    return f"{method} with {(cycle or MatrixMultigrid).description}; {way_out}"
+    package = factor_package().upper()
+    if (fields := Fields.of_form(a)) is None:
+        return f"{package}, as the form is not bilinear on one set of spaces"
+    with fields:
+        if reason := (plan := Plan(fields, a)).why_factorise():
+            return f"{package}, as {reason}"
+        return f"{plan.describe_multigrid()}; {package}, as the way out if that is slow"

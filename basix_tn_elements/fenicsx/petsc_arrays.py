@@ -1,6 +1,8 @@
 """PETSc's objects as functions of NumPy arrays, which hold the entries that a rank owns."""
 
+import ctypes
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +25,17 @@ def write(vector: Any, values: Array) -> None:
     """Set a vector's entries."""
     with vector.getBuffer() as entries:
         entries[:] = values
+
+
+def is_reused(pc: Any) -> bool:
+    """Tell whether a PC is to outlive changes of its matrix. petsc4py lacks this getter."""
+    _library().PCGetReusePreconditioner(ctypes.c_void_p(pc.handle), ctypes.byref(flag := ctypes.c_int()))
+    return bool(flag.value)
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    return ctypes.CDLL(load("petsc4py.PETSc").__file__)
 
 
 class Owner:
@@ -82,31 +95,40 @@ class Owner:
             vector.destroy()
 
     def set_diagonal(self, matrix: Any, values: Array) -> None:
-        """Change it in place."""
+        """Change a matrix's diagonal in place."""
         write(vector := self.keep(matrix.createVecLeft()), values)
         matrix.setDiagonal(vector)
+
+    def add_diagonal(self, matrix: Any, values: Array) -> None:
+        """Add to a matrix's diagonal in place, also where its pattern has no such entry."""
+        PETSc, diagonal = load("petsc4py.PETSc"), self.diagonal(matrix)
+        if not self.ranks.sum((diagonal == 0).any()):
+            return self.set_diagonal(matrix, diagonal + values)
+        rows = np.arange(len(values) + 1, dtype=PETSc.IntType)
+        csr = rows, rows[:-1] + matrix.getOwnershipRange()[0], values.astype(PETSc.ScalarType)
+        extra = PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=self.comm)
+        matrix.axpy(1, extra, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        extra.destroy()
 
     def regular(self, matrix: Any, kept: Array, shifts: Array) -> Any:
         """Return a copy with a larger diagonal, and the identity on what is not kept."""
         diagonal, copy = self.diagonal(matrix), self.keep(matrix.copy())
         self.scale(copy, kept, kept)
-        self.set_diagonal(copy, np.where(kept, diagonal + shifts * np.sign(diagonal), 1))
+        self.add_diagonal(copy, np.where(kept, shifts * np.sign(diagonal), 1))
         return copy
 
-    def with_entries(self, matrix: Any) -> Any:
-        """Return a matrix in AIJ format, as a copy if it has another."""
-        if matrix.getType() in ("seqaij", "mpiaij"):
-            return matrix
-        return self.keep(matrix.convert("aij", load("petsc4py.PETSc").Mat()))
+    def squares(self, matrix: Any) -> Function:
+        """Return the product with the transpose of a matrix whose entries are squared."""
+        starts, columns, values = matrix.getValuesCSR()
+        squares = self.keep(load("petsc4py.PETSc").Mat())
+        squares.createAIJ(matrix.getSizes(), csr=(starts, columns, values**2), comm=self.comm)
+        product = self.function(squares.multTranspose, squares, transposed=True)
+        return lambda x: product(x).real
 
-    def check(self, matrix: Any, *, transposed: bool = False, **layout: Any) -> ResidualCheck:
-        """Return the residual check of a matrix, or of its transpose."""
-        product = self.function(matrix.multTranspose if transposed else matrix.mult, matrix)
+    def check(self, matrix: Any, **layout: Any) -> ResidualCheck:
+        """Return the residual check of a matrix."""
+        product = self.function(matrix.mult, matrix)
         return ResidualCheck(product, self.diagonal(matrix), self.ranks, **layout)
-
-    def equals_transpose(self, matrix: Any, check: ResidualCheck) -> bool:
-        """Tell whether a matrix is symmetric."""
-        return check.agrees(self.function(matrix.multTranspose, matrix)(check.noise))
 
 
 class Shell:
@@ -119,3 +141,24 @@ class Shell:
         write(y, self.function(read(x)))
 
     mult = apply
+
+
+class GuardedShell(Shell):
+    """A `Shell` that keeps an error for `reraise`, as one raised through PETSc locks vectors."""
+
+    error: BaseException | None = None
+
+    def apply(self, _: Any, x: Any, y: Any) -> None:
+        try:
+            super().apply(_, x, y)
+        except BaseException as error:
+            self.error = error
+            y.set(np.nan)
+
+    mult = apply
+
+    def reraise(self) -> None:
+        """Raise the error that has been kept, if there is one."""
+        error, self.error = self.error, None
+        if error:
+            raise error

@@ -1,6 +1,7 @@
 """Where DOLFINx's releases differ, and the private names that we need of it and of UFL."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from basix_tn_elements.fenicsx.libraries import load
@@ -46,6 +47,35 @@ def geometry_degree(mesh: Any) -> int:
 def problem_options(prefix: str) -> dict[str, str]:
     """Return the argument by which ``LinearProblem`` takes an options prefix, if it does."""
     return {"petsc_options_prefix": prefix} if release() >= (0, 10) else {}
+
+
+def problem_keywords(arguments: Sequence[Any]) -> dict[str, Any]:
+    """Name the arguments of ``LinearProblem`` after a and L, which 0.9 also takes by position."""
+    names = ("bcs", "u", "petsc_options", "form_compiler_options", "jit_options")
+    if len(arguments) > (len(names) if release() < (0, 10) else 0):
+        raise TypeError("LinearProblem takes its arguments after a and L by keyword, as bcs=[...]")
+    return dict(zip(names, arguments, strict=False))
+
+
+def replace_solver(problem: Any, ksp: Any) -> None:
+    """Give a ``LinearProblem`` another KSP. That of 0.9 solves without asking for ``solver``."""
+    problem._solver.destroy()
+    problem._solver = ksp
+    if problem.solver is not ksp:
+        raise ImportError(
+            f"DOLFINx {load('dolfinx').__version__} keeps its KSP in a new way; update "
+            "basix-tn-elements, or call fenicsx.set_solver on DOLFINx's own LinearProblem"
+        )
+
+
+def matrix_factories() -> Any:
+    """Return the module whose functions make every PETSc matrix of a form, in each release."""
+    return load("dolfinx").cpp.fem.petsc
+
+
+def wraps(V: Any, compiled: Any) -> bool:
+    """Tell whether a Python function space stands for a C++ one."""
+    return getattr(V, "_cpp_object", V) is compiled
 
 
 def dimensions(domain: Any) -> tuple[int, int]:

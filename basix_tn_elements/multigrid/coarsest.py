@@ -8,6 +8,7 @@ from scipy import sparse
 
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.transfers import Solver, join, split
+from basix_tn_elements.solvers.costs import COARSE_SUPERLU
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.support.arrays import Array
 
@@ -32,7 +33,7 @@ class SciPyBackend:
     """SuperLU and PyAMG."""
 
     def cheap_size(self, dim: int) -> int:
-        return 3000 if dim == 3 else 20_000
+        return COARSE_SUPERLU[dim]
 
     def direct(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         factors = Factors(matrix[:-BATCH, :-BATCH], "use solver='direct'")

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from basix_tn_elements.solvers.costs import DIRECT_SIZES
 from basix_tn_elements.solvers.residual_check import SolveResult
 from basix_tn_elements.support.arrays import as_numbers
 from basix_tn_elements.support.threads import serial_blas
@@ -18,8 +19,6 @@ from basix_tn_elements.support.threads import serial_blas
 Result = TypeVar("Result")
 
 SOLVERS = ("auto", "direct", "iterative")
-# By dimension, the unknowns up to which SuperLU is done before the cycle's kernels have loaded.
-DIRECT_SIZES = {2: 20_000, 3: 9000}
 MAX_STEPS = 1000
 # An iteration has stalled if this many steps gain no digit.
 _PATIENCE = 150
@@ -62,10 +61,14 @@ class StagnationTest:
         budget: Returns how many steps cost as much as a factorisation. It is not asked while the
             end is in sight.
         limit: The most steps in any case.
+        in_sight: The end counts as in sight if it is this many steps away.
     """
 
-    def __init__(self, budget: Callable[[], float] = lambda: inf, limit: int | None = None) -> None:
+    def __init__(
+        self, budget: Callable[[], float] = lambda: inf, limit: int | None = None, in_sight: int = 25
+    ) -> None:
         self.steps, self._budget, self.limit = 0, cache(budget), limit or MAX_STEPS
+        self._in_sight = in_sight
 
     def gives_up(self, history: Sequence[float], tolerance: float) -> bool:
         """Count a step, given the least residual after each of this round, and the one to reach."""
@@ -82,7 +85,7 @@ class StagnationTest:
         rate = log(history[count // 2] / now) / (count - count // 2)
         left = log(now / tolerance) / rate if rate > 0 else inf
         # GMRES may start on a plateau, so a tenth of the budget is spent before its rate counts.
-        return left > 25 and left > self._budget() and self.steps > self._budget() / 10
+        return left > self._in_sight and left > self._budget() and self.steps > self._budget() / 10
 
 
 def choose(

@@ -7,7 +7,8 @@ estimated too, field by field, from one more application of the solver.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ FEW_DIGITS, NO_DIGITS = 3e-4, 0.3
 _ERROR_PER_RTOL = 1e3
 # Within these bounds, a residual that round-off holds above rtol passes, as a direct one would.
 _TIGHTEST, _LOOSEST = 1e-11, 1e-6
+# A direct solve with a residual below this needs no refinement.
+_REFINED = 3e-11
 
 
 def singular(hint: str) -> np.linalg.LinAlgError:
@@ -83,10 +86,11 @@ class ResidualCheck:
         product: The matrix's action on this rank's entries.
         diagonal: The matrix's, or that of one with entries of like size.
         ranks: The processes.
-        fields: The entries of each field of a mixed problem.
+        fields: The entries of each field of a mixed problem. The rows of a later field are at
+            least as large as their Schur complement, since their diagonal may be next to nothing.
         groups: Rows with the same number here take the largest of their diagonals. Basix's N2curl
             has gradients among its functions, whose rows are round-off where there is no mass.
-        plain: Whether no row is alone or lacks a diagonal, which spares the probe.
+        plain: Whether no row is a Dirichlet row or lacks a diagonal, which spares the probe.
 
     Attributes:
         product: As given.
@@ -95,7 +99,10 @@ class ResidualCheck:
         weights: The inverse square root of each row's size. If its diagonal is zero, that is the
             one of the Schur complement.
         noise: A fixed random vector with like energy in each entry.
-        probe: Its product, which tells matrices apart.
+        probe: The product of the matrix with ``noise``.
+        unique: If the matrix is known to be singular, whether all solutions agree on each entry.
+            The error is then measured on those entries.
+        unrefined: How many direct solves in a row have needed no refinement.
     """
 
     def __init__(
@@ -115,13 +122,19 @@ class ResidualCheck:
             sizes = largest[groups]
         self.sizes, self.weights = sizes, _inverse(np.sqrt(sizes))
         self.dirichlet = np.zeros(len(sizes), dtype=bool)
+        self.unique: Array | None = None
+        self.unrefined = 0
+        self._condition: float | None = None
         if plain:
             return
+        earlier = np.zeros(len(sizes), dtype=bool)
+        for before, field in pairwise(fields):
+            earlier[before] = True
+            sizes[field] = np.maximum(sizes, self._terms(earlier * self.weights) ** 2)[field]
+            self.weights = _inverse(np.sqrt(sizes))
         if self._ranks.sum(np.count_nonzero(sizes == 0)):
             self.weights = np.where(sizes > 0, self.weights, _inverse(self._terms(self.weights)))
-        self.noise = (
-            self._signs() * np.random.default_rng(1).uniform(1, 2, len(sizes)) * self.weights
-        )
+        self.noise = random_entries(len(sizes), 0) * self.weights
         self.probe, own = product(self.noise), diagonal * self.noise
         self.dirichlet = (np.abs(self.probe - own) <= 2 * EPS * np.abs(own)) & (
             np.abs(diagonal) > 1e-12 * sizes
@@ -129,6 +142,9 @@ class ResidualCheck:
 
     def norm(self, vector: Array) -> float:
         """Return the 2-norm over all ranks, scaled since the squares of small units underflow."""
+        with np.errstate(all="ignore"):
+            if 1e-280 < (square := self._ranks.sum(np.vdot(vector, vector).real)) < 1e280:
+                return float(square) ** 0.5
         size = self._ranks.max(float(np.nan_to_num(np.abs(vector).max(initial=0), nan=np.inf)))
         if not 0 < size < 1e300:
             return 0.0 if size == 0 else np.inf
@@ -136,37 +152,59 @@ class ResidualCheck:
 
     def agrees(self, probe: Array) -> bool:
         """Tell whether another product with `noise` is ours, up to the order of its sums."""
-        return not self._ranks.sum(np.any(~(np.abs(probe - self.probe) <= 64 * EPS * self._spread)))
+        return not self._ranks.sum(np.any(~(np.abs(probe - self.probe) <= 1e-13 * self._spread)))
 
-    def is_current(self) -> bool:
-        """Tell whether the matrix is what it was, however often it has been assembled since."""
-        return self.agrees(self.product(self.noise))
+    def residual(self, b: Array, x: Array) -> Array:
+        """Return ``b − A x``, without the Dirichlet rows."""
+        return np.where(self.dirichlet, 0, b - self.product(x))
+
+    def lifted(self, b: Array) -> tuple[Array, Array]:
+        """Solve the Dirichlet rows alone, and return that solution and its residual."""
+        x = np.divide(b, self._diagonal, out=np.zeros_like(b), where=self.dirichlet)
+        if self._ranks.sum(x.any()):
+            return x, self.residual(b, x)
+        return x, np.where(self.dirichlet, 0, b)
+
+    def estimate(self, x: Array, residual: Array, solve: Function) -> float:
+        """Return the error of x. The first call pays one solve for the matrix's condition."""
+        backward = self._backward_error(x, residual)
+        if self._condition is None or not self._condition * backward < FEW_DIGITS / 100:
+            return self._measured(solve(residual), x, backward)
+        return self._condition * backward
 
     def refine(self, b: Array, solve: Function, x: Array | None = None) -> SolveResult:
-        """Refine a direct solver, or the x that it gave. The last correction is the error."""
+        """Solve by iterative refinement, from x if it is given. The last correction is the error.
+
+        Once a load has shown the matrix's condition, a small residual ends the work at once.
+        """
         with np.errstate(all="ignore"):
             x, error = solve(b) if x is None else x, np.inf
-            for _ in range(6):
-                step = solve(residual := b - self.product(x))
-                before, error = error, self.error(step, x)
+            size = self.norm(self.weights * self.lifted(b)[1]) or np.inf
+            passed, self.unrefined = self.unrefined, 0
+            for turn in range(6):
+                residual = b - self.product(x)
+                free = np.where(self.dirichlet, 0, residual)
+                left, backward = self.norm(self.weights * free) / size, self._backward_error(x, free)
+                if self._condition is not None and (left <= _REFINED or backward <= 4 * EPS):
+                    known = self._condition * backward
+                    if known < FEW_DIGITS / 100 and left <= _LOOSEST:
+                        self.unrefined = 0 if turn else passed + 1
+                        return SolveResult(x, left, known, True, True)
+                before, error = error, self._measured(step := solve(residual), x, backward)
+                if self.unique is not None:
+                    error = max(error, left)
                 if not error < min(before / 2, NO_DIGITS):
                     break
                 x = x + step
                 if error < 1e-9:
                     break
-            size = self.norm(
-                self.weights * np.where(self.dirichlet, 0, b - self.product(self._start(b)))
-            )
-            left = self.norm(self.weights * np.where(self.dirichlet, 0, residual)) / (
-                size or np.inf
-            )
             # Componentwise, but for rows whose terms are lost beside the others'.
             stable = left < 1e-12
             if not stable:
                 terms = self.weights * (self._terms(x) + np.abs(b))
                 terms += 1e-6 * self._ranks.max(terms.max(initial=0))
-                backward = np.abs(self.weights * residual) / terms
-                stable = not self._ranks.sum(np.any(~(backward < _LOOSEST))) and left < 0.1
+                rows = np.abs(self.weights * residual) / terms
+                stable = not self._ranks.sum(np.any(~(rows < _LOOSEST))) and left < 0.1
         return SolveResult(x, left, error, bool(stable and np.isfinite(self.norm(x))), True)
 
     def iterate(
@@ -189,30 +227,27 @@ class ResidualCheck:
             guess: Where to start.
             aim: Go on to this part of the tolerance, if round-off allows it.
         """
-
-        def residual_of(x: Array) -> Array:
-            return np.where(self.dirichlet, 0, b - self.product(x))
-
-        x = self._start(b)
-        residual = residual_of(x) if self._ranks.sum(x.any()) else np.where(self.dirichlet, 0, b)
+        x, residual = self.lifted(b)
         if not (size := self.norm(self.weights * residual)):
             return SolveResult(x, 0.0, 0.0, True)
         if guess is not None:
-            residual = residual_of(x := np.where(self.dirichlet, x, guess))
+            residual = self.residual(b, x := np.where(self.dirichlet, x, guess))
         reached, error, floor = self.norm(self.weights * residual) / size, 0.0, 0.0
-        target = min(aim * rtol, reached)
+        target, before, stalled = aim * rtol, np.inf, False
         while reached:
-            step, stalled = correct(residual, max(target / 2, floor / 10) / reached)
-            before, trial = reached, np.where(self.dirichlet, x, x + step)
-            if np.isfinite(self.norm(trial)):
-                left = residual_of(trial)
-                if (now := self.norm(self.weights * left) / size) < before:
-                    x, residual, reached = trial, left, now
+            if reached > target:
+                step, stalled = correct(residual, max(target / 2, floor / 10) / reached)
+                before, trial = reached, np.where(self.dirichlet, x, x + step)
+                if np.isfinite(self.norm(trial)):
+                    left = self.residual(b, trial)
+                    if (now := self.norm(self.weights * left) / size) < before:
+                        x, residual, reached = trial, left, now
             error = estimate(x, residual) if estimate and reached <= max(rtol, _LOOSEST) else 0.0
             target = min(aim * rtol, reached * _ERROR_PER_RTOL * rtol / error if error else 1.0)
             if reached <= target:
                 break
-            floor = EPS * self.norm(self.weights * self.product(x * self._signs())) / size
+            signs = np.sign(random_entries(len(x), 0))
+            floor = EPS * self.norm(self.weights * self.product(x * signs)) / size
             if stalled or reached <= floor or not reached < before / 2:
                 break
         at_floor = reached <= 30 * floor
@@ -224,6 +259,10 @@ class ResidualCheck:
 
         A field of a mixed problem that is all round-off, as a zero one is, counts by its terms.
         """
+        if self.unique is not None:
+            # A conductor that the field does not reach has nothing to lose.
+            floor = 1e-6 * self.norm(x) * self.unique / max(1, self._ranks.sum(len(x))) ** 0.5
+            return self._ratio(self.unique * step, np.maximum(self.unique * np.abs(x), floor))
         errors = [self._ratio(step[field], x[field]) for field in self._fields]
         for i, field in enumerate(self._fields if len(errors) > 1 else ()):
             sizes = _inverse(self.weights[field])
@@ -235,8 +274,15 @@ class ResidualCheck:
         above, below = self.norm(a), self.norm(b)
         return above and (above / below if 0 < below < np.inf else np.inf)
 
-    def _start(self, b: Array) -> Array:
-        return np.divide(b, self._diagonal, out=np.zeros_like(b), where=self.dirichlet)
+    def _backward_error(self, x: Array, residual: Array) -> float:
+        return self._ratio(self.weights * residual, _inverse(self.weights) * x)
+
+    def _measured(self, step: Array, x: Array, backward: float) -> float:
+        error = self.error(step, x)
+        # A residual that vanishes in nearly all rows says little of those to come.
+        if EPS / 100 < backward < np.inf:
+            self._condition = error / backward
+        return error
 
     @cached_property
     def _spread(self) -> Array:
@@ -244,12 +290,17 @@ class ResidualCheck:
 
     def _terms(self, x: Array) -> Array:
         """Estimate the root of each row's sum of squared terms."""
-        rng = np.random.default_rng(2)
-        products = [np.abs(self.product(x * rng.standard_normal(len(x)))) for _ in range(3)]
+        products = [np.abs(self.product(x * random_entries(len(x), seed))) for seed in (1, 2, 3)]
         return np.hypot.reduce(products) / 3**0.5
 
-    def _signs(self) -> Array:
-        return np.random.default_rng(0).choice([-1.0, 1.0], len(self._diagonal))
+
+@lru_cache(maxsize=16)
+def random_entries(size: int, seed: int) -> Array:
+    """Return seeded numbers of either sign whose size is about one, as a read-only array."""
+    values = np.random.default_rng(seed).uniform(-1, 1, size)
+    values += 0.5 * np.sign(values)
+    values.flags.writeable = False
+    return values
 
 
 def _inverse(values: Array) -> Array:

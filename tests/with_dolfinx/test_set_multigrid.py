@@ -18,7 +18,7 @@ from ufl import cross, curl, div, inner
 
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
-from basix_tn_elements.fenicsx.preconditioners import matrix_multigrid
+from basix_tn_elements.solvers import costs
 from basix_tn_elements.fenicsx.preconditioners.gamg import algebraic_cycle
 
 
@@ -80,7 +80,7 @@ def steps(ksp, b):
 )
 def test_cg_with_no_mass_in_the_air(monkeypatch, name, dim, degree):
     if degree == 1:
-        monkeypatch.setitem(matrix_multigrid.CHEAP, 3, 0)
+        monkeypatch.setitem(costs.COARSE_ASSEMBLED, ("N2E", 3), 0)
     V = space(spread(8 if dim == 2 or degree == 1 else 4, dim), name, degree)
     A, b = robin(V)
     ksp = solver(A, V)
@@ -95,7 +95,7 @@ def test_cg_with_no_mass_in_the_air(monkeypatch, name, dim, degree):
 
 @pytest.mark.parametrize("degree", [1, 2])
 def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, degree):
-    monkeypatch.setitem(matrix_multigrid.CHEAP, 3, 0 if degree == 1 else 10**6)
+    monkeypatch.setitem(costs.COARSE_ASSEMBLED, ("N2E", 3), 0 if degree == 1 else 10**6)
     mesh, (nodes, cells), counts = spread(10 // degree, 3), rough_arrays(10 // degree, 3), []
     geometry = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
     for host in (mesh, dolfinx.mesh.create_mesh(dx.MPI.COMM_SELF, cells, e=geometry, x=nodes)):

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
+from weakref import WeakValueDictionary
 
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import load
@@ -13,6 +14,8 @@ from basix_tn_elements.support.notices import warn
 
 # How many forms were left to FFCx for each reason, and under None how many were not.
 tally: Counter[str | None] = Counter()
+# The test spaces of the forms that a script has compiled, for as long as it holds them.
+spaces: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _inside = ContextVar("inside", default=False)
 
 
@@ -27,6 +30,8 @@ class _Hook:
 
     def __call__(self, comm: Any, ufl_object: Any, *args: Any, **kwargs: Any) -> Any:
         if (_Hook.everywhere or _inside.get()) and isinstance(ufl_object, load("ufl").Form):
+            for V in (test.ufl_function_space() for test in ufl_object.arguments()[:1]):
+                spaces[id(V)] = V
             if untested := versions.untested_for_forms():
                 _warn_once(untested)
                 tally[f"{untested} is not tested"] += 1

@@ -15,7 +15,6 @@ from basix_tn_elements.fenicsx.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.preconditioners.coarsest import PetscBackend
 from basix_tn_elements.fenicsx.preconditioners.form_structure import structure_of
 from basix_tn_elements.fenicsx.ranks import global_numbers
-from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.matrix_free.mass_stiffness import require_positive
 from basix_tn_elements.matrix_free.transfers import image
 from basix_tn_elements.multigrid.mode_levels import ModeLevels
@@ -37,8 +36,8 @@ class ModeCycles:
     """
 
     def __init__(self, owner: Owner, forms: Sequence[Any], fixed: Array) -> None:
-        a, m = (structure_of(Plan(form)) for form in forms)
-        V = a.spaces[0]
+        a, m = (structure_of(form) for form in forms)
+        V = a.space
         try:
             self._link, problem, self._fixed = connect(V, m.mass, a.stiffness, fixed, True)
             require_positive(problem)

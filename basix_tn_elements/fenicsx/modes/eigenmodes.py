@@ -15,6 +15,7 @@ from basix_tn_elements.fenicsx.matrices.assembly import fixed_dofs, listed_bcs
 from basix_tn_elements.fenicsx.modes.matrices import ModeMatrices
 from basix_tn_elements.fenicsx.modes.slepc import SlepcEigensolvers
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.preconditioners.fields import Fields
 from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family
 from basix_tn_elements.solvers import modes
@@ -61,7 +62,7 @@ def eigenmodes(
     free = ~fixed[: V.dofmap.index_map.size_local]
     with Owner(V.mesh.comm) as owner, serial_blas():
         assembled = cache(lambda: ModeMatrices(owner, (a, m), bcs, free, count))
-        if near is None and _should_iterate(Plan(a), int(owner.ranks.sum(free.sum())), count):
+        if near is None and _should_iterate(Fields(owner.comm, [V]), int(owner.ranks.sum(free.sum())), count):
             from basix_tn_elements.fenicsx.modes.cycles import ModeCycles
 
             with suppress(UnsupportedError, np.linalg.LinAlgError), Owner(owner.comm) as cycles:
@@ -73,17 +74,17 @@ def eigenmodes(
     return _as_functions(V, found)
 
 
-def _should_iterate(plan: Plan, size: int, count: int) -> bool:
-    if modes.is_small(size, count) or plan.obstacle:
+def _should_iterate(fields: Fields, size: int, count: int) -> bool:
+    if modes.is_small(size, count) or fields.obstacle:
         return False
-    element, mesh = plan.leading.ufl_element(), plan.leading.mesh
+    element, mesh = fields.spaces[0].ufl_element(), fields.spaces[0].mesh
     if mesh.topology.dim == 2 or mesh.comm.size > 1:
         # Triangles' factors are thin, and SLEPc's LOBPCG takes four products for each of SciPy's.
         steps = 15
     else:
         # On the second kind above degree 1, the cycle has a start and needs no matrix.
         steps = 1 if element.embedded_subdegree == element.embedded_superdegree > 1 else 5
-    return plan.budget > steps * count
+    return Plan(fields).budget() > steps * count
 
 
 def _space(a: Any, m: Any) -> Any:

@@ -9,6 +9,7 @@ from basix_tn_elements.fenicsx.forms.hook import form
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.preconditioners.factors import Factors
+from basix_tn_elements.fenicsx.preconditioners.operator import Operator
 from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.solvers.pencil import Pencil
 from basix_tn_elements.solvers.residual_check import Function
@@ -62,4 +63,6 @@ class ModeMatrices:
         owner.set_diagonal(matrix, np.where(self._free, owner.diagonal(matrix), 1))
         # Below the spectrum the gradients' pivots are small, and to delay them only adds fill.
         threshold = 1e-7 if is_low else None
-        return Factors(owner, matrix, owner.check(matrix), "tn_modes_", {}, threshold).solve
+        factors = owner.keep(Factors(owner.comm, threshold=threshold, prefix="tn_modes_"))
+        factors.set_operator(owner.keep(Operator(matrix)))
+        return factors.apply

@@ -8,6 +8,7 @@ from scipy import sparse
 from basix_tn_elements.fenicsx.libraries import factor_package, load
 from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
 from basix_tn_elements.matrix_free.transfers import Solver, join, split
+from basix_tn_elements.solvers.costs import COARSE_MUMPS
 from basix_tn_elements.support.arrays import Array
 
 
@@ -24,7 +25,7 @@ class PetscBackend:
             self._made.pop().destroy()
 
     def cheap_size(self, dim: int) -> int:
-        return 8000 if dim == 3 else 50_000
+        return COARSE_MUMPS[dim]
 
     def direct(self, matrix: sparse.csr_array, dofs: Dofs) -> Solver:
         return self._solver(matrix, dofs, "lu")

@@ -1,81 +1,38 @@
 """Reading the mass and the stiffness from a UFL form, for the cycle that stores no matrix."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import ufl
 
-from basix_tn_elements.fenicsx.forms.analysis import Entry, Integral
+from basix_tn_elements.fenicsx.forms.analysis import Integral
 from basix_tn_elements.fenicsx.forms.blocks import numbers_of
 from basix_tn_elements.fenicsx.forms.compiler import read
-from basix_tn_elements.fenicsx.forms.expansion import Atom, UnsupportedError
+from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.solvers.planning import Plan
-
-_OTHER = "the form has terms other than a mass and a curl-curl or div-div"
 
 
-@dataclass(frozen=True, eq=False)
-class Structure:
-    """A form that multigrid serves.
+class Structure(NamedTuple):
+    """A space, and the coefficients of a form on it: numbers, arrays or UFL expressions."""
 
-    Attributes:
-        spaces: The spaces of the solution: the field's, and in a mixed problem the pressure's, as
-            spaces of their own or as views into a mixed one.
-        mass: A number, an array or a UFL expression.
-        stiffness: Likewise.
-        coupling: In a mixed problem, the product of the factors of its two divergence terms.
-        order: Of the spaces in the caller's list of blocks, or None for one form.
-    """
-
-    spaces: Sequence[Any]
+    space: Any
     mass: Any
     stiffness: Any
-    coupling: complex = 0
-    order: Sequence[int] | None = None
 
 
-def structure_of(plan: Plan) -> Structure:
-    """Read a form whose spaces a cycle serves, or raise `UnsupportedError` to say why not."""
-    forms, leaves = plan.forms, [plan.fields[i] for i in plan.order]
-    if plan.has_facet_terms:
+def structure_of(form: Any) -> Structure:
+    """Read a form whose space a cycle serves, or raise `UnsupportedError`. This is collective."""
+    V = form.arguments()[0].ufl_function_space()
+    # Ranks may differ in this, as when each builds its terms from the tags that it holds.
+    if V.mesh.comm.allreduce(any(i.integral_type() != "cell" for i in form.integrals())):
         raise UnsupportedError("the form has terms on facets")
-
-    options = {"scalar_type": load("petsc4py.PETSc").ScalarType}
     sums = [ufl.as_ufl(0)] * 2
-    couplings: dict[bool, list[Any]] = {False: [], True: []}
-    for form in forms:
-        for integral in read(form, options):
-            for (test, trial), tensor in integral.tensors.items():
-                if test != trial:
-                    raise UnsupportedError(_OTHER)
-                sums[test.derivative] = _add(
-                    sums[test.derivative], _restricted(_compact(tensor), integral, form)
-                )
-            for pair, factor in integral.others.items():
-                if len(leaves) == 1 or not _is_coupling(pair, factor) or integral.ids != (-1,):
-                    raise UnsupportedError(_OTHER)
-                couplings[isinstance(pair[0], Entry)].append(complex(factor))
-    coupling = sum(couplings[False]) * sum(couplings[True])
-    if len(leaves) > 1 and not coupling:
-        raise UnsupportedError("the mixed form lacks a divergence term")
-    mass, stiffness = (numbers_of(total) for total in sums)
-    return Structure(
-        leaves, mass, stiffness, coupling, plan.order if len(plan.spaces) > 1 else None
-    )
-
-
-def _is_coupling(pair: tuple[Any, Any], factor: Any) -> bool:
-    """Tell whether a term is a number times a pressure times a divergence."""
-    field, pressure = pair if isinstance(pair[0], Entry) else pair[::-1]
-    return (
-        isinstance(field, Entry)
-        and field.slot.derivative
-        and isinstance(pressure, Atom)
-        and not pressure.axes
-        and isinstance(factor, ufl.classes.ScalarValue)
-    )
+    for integral in read(form, {"scalar_type": load("petsc4py.PETSc").ScalarType}):
+        if integral.others or any(test != trial for test, trial in integral.tensors):
+            raise UnsupportedError("the form has terms other than a mass and a curl-curl or div-div")
+        for (test, _), tensor in integral.tensors.items():
+            term = _restricted(_compact(tensor), integral, form)
+            sums[test.derivative] = _add(sums[test.derivative], term)
+    return Structure(V, *map(numbers_of, sums))
 
 
 def _compact(tensor: list[list[Any]]) -> Any:

@@ -6,8 +6,28 @@ import numpy as np
 
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
+from basix_tn_elements.fenicsx.preconditioners.factors import Factors
+from basix_tn_elements.fenicsx.preconditioners.operator import Operator
+from basix_tn_elements.solvers import costs
 from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
+
+
+def scalar_solver(owner: Owner, matrix: Any, kept: Array, shift: float) -> Function:
+    """Return factors of a small Laplacian, and a cycle of a large one. This is collective.
+
+    Args:
+        owner: Keeps the solver.
+        matrix: The Laplacian, which may be singular.
+        kept: Whether each row is solved for. The solution is zero on the others.
+        shift: The part of the diagonal that is added to it.
+    """
+    regular = owner.regular(matrix, kept, shift * np.abs(owner.diagonal(matrix)))
+    if owner.ranks.sum(np.count_nonzero(kept)) > costs.SCALAR_DIRECT:
+        return algebraic_cycle(owner, regular, kept)
+    factors = owner.keep(Factors(owner.comm, prefix="tn_coarse_lu_"))
+    factors.set_operator(owner.keep(Operator(regular)))
+    return lambda residual: factors.apply(kept * residual)
 
 
 def algebraic_cycle(owner: Owner, matrix: Any, kept: Array) -> Function:

@@ -10,7 +10,7 @@ from basix_tn_elements.fenicsx.petsc_arrays import Owner, read, write
 from basix_tn_elements.multigrid.kernels.complex_products import ComplexProduct
 from basix_tn_elements.multigrid.kernels.patches import PatchInverses
 from basix_tn_elements.solvers.residual_check import Function
-from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.arrays import Array, distinct
 
 
 class LocalRows:
@@ -55,9 +55,9 @@ class _Halo:
 
     def __init__(self, owner: Owner, matrix: Any, numbers: Array) -> None:
         self._PETSc = PETSc = load("petsc4py.PETSc")
-        marks = np.zeros(matrix.getSize()[1], dtype=bool)
-        marks[numbers] = True
-        self.needed = np.flatnonzero(marks).astype(PETSc.IntType)
+        self._range = first, last = matrix.getOwnershipRange()
+        foreign = distinct(numbers[(numbers < first) | (numbers >= last)])
+        self.needed = np.sort(np.append(foreign, np.arange(first, last))).astype(PETSc.IntType)
         self.chosen = owner.keep(PETSc.IS().createGeneral(self.needed, PETSc.COMM_SELF))
         self._whole = owner.keep(matrix.createVecRight())
         self._mine = owner.keep(PETSc.Vec().createSeq(len(self.needed), comm=PETSc.COMM_SELF))
@@ -66,9 +66,11 @@ class _Halo:
         )
 
     def places(self, numbers: Array) -> Array:
-        table = np.empty(self._whole.getSize(), dtype=np.int32)
-        table[self.needed] = np.arange(len(self.needed))
-        return table[numbers]
+        first, last = self._range
+        places = (numbers - first + np.searchsorted(self.needed, first)).astype(np.int32)
+        foreign = (numbers < first) | (numbers >= last)
+        places[foreign] = np.searchsorted(self.needed, numbers[foreign])
+        return places
 
     def gather(self, values: Array) -> Array:
         write(self._whole, values)

@@ -1,248 +1,320 @@
-"""The solver that decides for itself between a cycle and factors, and does nothing twice."""
+"""The solver that decides for itself between multigrid and factors, and does nothing twice."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from basix_tn_elements.fenicsx.forms.expansion import UnsupportedError
-from basix_tn_elements.fenicsx.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.preconditioners.factors import Factors
-from basix_tn_elements.fenicsx.solvers.krylov import Rounds
-from basix_tn_elements.fenicsx.solvers.planning import Plan
-from basix_tn_elements.solvers.choice import StagnationTest, stalled
-from basix_tn_elements.solvers.residual_check import Function, SolveResult
+from basix_tn_elements.fenicsx.preconditioners.fields import Fields
+from basix_tn_elements.fenicsx.preconditioners.operator import Operator
+from basix_tn_elements.fenicsx.preconditioners.protocol import Preconditioner
+from basix_tn_elements.fenicsx.solvers.guarantees import Guarantees
+from basix_tn_elements.fenicsx.solvers.krylov import Monitor, run_krylov
+from basix_tn_elements.fenicsx.solvers.planning import Plan, Usage
+from basix_tn_elements.fenicsx.solvers.recycling import EarlierSolutions
+from basix_tn_elements.solvers import costs
+from basix_tn_elements.solvers.choice import StagnationTest, StalledError, stalled
+from basix_tn_elements.solvers.residual_check import SolveResult
 from basix_tn_elements.support.arrays import Array
-from basix_tn_elements.support.notices import warn
 
-HINT = (
-    "look for a resonance, a missing condition or gauge, materials that differ too much, or a "
-    "frequency so low that the mass is lost beside the stiffness"
-)
-# After a cycle has lost, this many matrices are factorised before it gets another try.
+RTOL = 1e-10
+# After multigrid has lost, this many matrices are factorised before it gets another try.
 _PAUSE = 10
 
 
-class Request(NamedTuple):
-    """What the caller's KSP asks of a solve. A limit on the steps also rules the factors out."""
+class Control(NamedTuple):
+    """What a caller asks of one solve. A limit on the steps also rules out a retreat to factors."""
 
-    rtol: float
-    limit: int | None
-    guess: Array | None
-    monitor: Callable[[int, float], None]
-
-
-class Matrix(Owner):
-    """One state of a problem's matrix, and the solvers that have been made for it.
-
-    Attributes:
-        steps: Those that all solves with it have taken.
-    """
-
-    def __init__(self, source: Any, parent: "Automatic") -> None:
-        super().__init__(source.comm.tompi4py())
-        self.source, self._parent, self.steps = source, parent, 0
-        self.verifier = self.check(source, **parent.layout)
-
-    @cached_property
-    def is_symmetric(self) -> bool:
-        """Whether it equals its transpose."""
-        return self.equals_transpose(self.source, self.verifier)
-
-    @cached_property
-    def factors(self) -> Factors:
-        """Made on first use, as the cycle is."""
-        parent, entries = self._parent, self.with_entries(self.source)
-        return Factors(self, entries, self.verifier, parent.prefix, parent.named)
-
-    @cached_property
-    def cycle(self) -> Any:
-        """Raises `UnsupportedError` if there is none."""
-        return self.keep(self._parent.cycles.build(self.source, self.verifier.product))
-
-    @cached_property
-    def rounds(self) -> Rounds:
-        """The Krylov method around the cycle."""
-        return Rounds(self, self.source, self.verifier, self.cycle)
-
-    def has(self, name: str) -> bool:
-        """Tell whether the factors or the cycle have been made."""
-        return name in vars(self)
+    rtol: float = RTOL
+    limit: int | None = None
+    guess: Array | None = None
+    monitor: Monitor | None = None
 
 
-class Automatic:
-    """Solves with one problem's matrix, as that changes. Every method is collective.
+class Report(NamedTuple):
+    """How a solve went: PETSc's names for its KSP and its PC, its steps, and the same in words."""
+
+    ksp_type: str = "preonly"
+    pc_type: str = "lu"
+    steps: int = 0
+    method: str = "nothing has been solved yet"
+    reason: str = ""
+
+    def __str__(self) -> str:
+        steps = f", in {self.steps} steps" if self.ksp_type != "preonly" else ""
+        return f"{self.method}{steps}, as {self.reason}" if self.reason else self.method
+
+
+class AutomaticSolver:
+    """Solves with a matrix as that changes. Every method is collective.
 
     Args:
-        a: The UFL form.
-        bcs: The Dirichlet conditions, as they are at each solve.
-        fields: As for `ResidualCheck`.
-        prefix: That of PETSc's options for the factors.
-        named: The caller's options.
+        fields: Those of the matrix. The solver takes them over.
+        form: The matrix's UFL form, if that is known.
+        options: As for `Factors`.
 
     Attributes:
-        matrix: The latest.
-        steps: Those of the latest solve.
-        types: Its KSP's and its PC's, in PETSc's words.
-        account: What it used and why, for people.
+        guarantees: Checks each load and each solution.
+        only_factors: A reason never to use multigrid, which the caller may set.
+        expected_loads: How many the caller will bring for each matrix, at least.
+        operator: The latest matrix.
+        loads: How many it has had.
+        report: On the latest solve.
     """
 
-    def __init__(
-        self,
-        a: Any,
-        bcs: Callable[[], Sequence[Any]],
-        fields: Sequence[Any],
-        prefix: str,
-        named: Mapping[str, Any],
-    ) -> None:
-        self.plan, self._fields, self.prefix, self.named = Plan(a), fields, prefix, named
-        self.matrix: Matrix | None = None
-        self.steps, self.types, self.account = 0, ("preonly", "lu"), "nothing has been solved yet"
-        self._bcs, self._pause, self._loss = bcs, 0, ""
+    def __init__(self, fields: Fields, form: Any = None, options: Mapping[str, Any] | None = None) -> None:
+        self.fields, self.plan = fields, Plan(fields, form)
+        self.factors, self.guarantees = Factors(fields.comm, options), Guarantees()
+        self.only_factors, self.expected_loads, self.loads, self.report = "", 1, 0, Report()
+        self.operator: Operator | None = None
+        self._preconditioner: Preconditioner | None = None
+        self._built_on: Operator | None = None
+        self._state: Any = None
+        self._options = dict(options or {})
+        self._usage, self._earlier = Usage(0.0, 1.0), EarlierSolutions(fields.ranks)
+        # The latest cost of a solve by factors, under True, and by multigrid.
+        self._per_solve: dict[bool, float] = {}
+        self._loads_before, self._pause, self._loss = 0, 0, ""
+        # After a kept preconditioner has failed, so many matrices get new ones at once.
+        self._wait, self._next_wait, self._must_keep = 0, 1, False
 
-    @cached_property
-    def layout(self) -> dict[str, Any]:
-        """What a `ResidualCheck` needs to know of the rows."""
-        plan = self.plan
-        if (
-            plan.obstacle
-            or len(plan.fields) > 1
-            or plan.leading.ufl_element().embedded_subdegree
-            < plan.leading.ufl_element().embedded_superdegree
-        ):
-            return {"fields": self._fields}
-        from basix_tn_elements.fenicsx.spaces.transfers import Numbered
+    def __str__(self) -> str:
+        cycle = self._preconditioner
+        return str(self.report) + ("" if cycle in (None, self.factors) else f"\n{cycle}")
 
-        return {"groups": Numbered(plan.leading).entities}
+    @property
+    def has_current_factors(self) -> bool:
+        """Whether the latest matrix has been factorised."""
+        return self._preconditioner is self.factors and self._built_on is self.operator
 
-    @cached_property
-    def cycles(self) -> Any:
-        """Builds the cycles. It loads Numba, which a small problem never needs."""
-        if self.plan.obstacle:
-            raise UnsupportedError(self.plan.obstacle)
-        from basix_tn_elements.fenicsx.solvers.cycles import Cycles
+    @property
+    def is_proven(self) -> bool:
+        """Whether the factors have solved several loads on this matrix with no refinement."""
+        A = self.operator
+        return bool(A and self.has_current_factors and A.check.unrefined >= 2 and not A.is_gauged and not A.has_empty_rows)
 
-        return Cycles(self.plan, self._bcs)
+    def suits(self, spaces: Sequence[Any], size: int, options: Mapping[str, Any]) -> bool:
+        """Tell whether it may go on with another KSP's matrix. This is not collective."""
+        same = list(map(id, spaces)) == list(map(id, self.fields.spaces)) and options == self._options
+        return bool(same and self.operator and self.operator.source.getSize()[0] == size)
+
+    def use_form(self, form: Any) -> None:
+        """Take the UFL form of the matrices to come, or None."""
+        self.plan = Plan(self.fields, form)
+
+    def solve_unchecked(self, b: Array) -> Array:
+        """Solve with the current factors, and check nothing, as PETSc's LU does."""
+        self.loads += 1
+        self._count(1, True)
+        return self.factors.apply(self._current().balance * b)
+
+    def set_operator(self, matrix: Any, keep: bool = False) -> None:
+        """Take a copy of a matrix if it has changed. With ``keep``, keep the preconditioner."""
+        state, self._must_keep = (matrix.handle, matrix.stateGet()), keep
+        if self.operator and state == self._state:
+            return
+        new = Operator.of_copy(matrix, self.fields, self.operator)
+        self.guarantees.source, self._state = matrix, state
+        if new is not self.operator:
+            self._release(self.operator, self._built_on)
+            self.operator, self._loads_before, self.loads = new, self.loads, 0
+            self._pause, self._wait = self._pause - 1, self._wait - 1
+
+    def solve(self, b: Array, transposed: bool = False, control: Control = Control()) -> Array:  # noqa: B008
+        """Return the solution, or raise ``LinAlgError``."""
+        A = self._current()
+        self.loads += 1
+        if transposed and control.guess is not None:
+            control = control._replace(guess=control.guess / A.balance)
+        b = self.guarantees.admissible(A, b if transposed else A.balance * b)
+        if transposed and not A.is_symmetric:
+            result = self._directly(b, "it solves with the transpose", transposed=True)
+        else:
+            result = self._solved(b, control)
+        x = self.guarantees.accepted(result, control.rtol)
+        is_direct = self.report.ksp_type == "preonly"
+        if not is_direct or (self.loads <= 4 and self._usage.spare_steps > costs.WORTH_KEEPING):
+            self._earlier.add(A.check, x)
+        return A.balance * x if transposed else x
+
+    def cycle(self) -> Preconditioner:
+        """Return multigrid for the latest matrix at any size, or raise `UnsupportedError`."""
+        A = self._current()
+        is_stale = self._built_on is not A and not self._must_keep
+        if is_stale or self._preconditioner in (None, self.factors):
+            if self.fields.obstacle:
+                raise UnsupportedError(self.fields.obstacle)
+            self.forget()
+            cycle, step = self.plan.multigrid(A)
+            self._adopt(cycle, Usage(costs.SET_UP * step, step))
+        assert self._preconditioner is not None
+        return self._preconditioner
+
+    def forget(self) -> None:
+        """Free the preconditioner, as after an interruption. The matrix stays."""
+        self._drop_cycle()
+        self.factors.destroy()
 
     def destroy(self) -> None:
         """Free PETSc's objects."""
-        for part in (self.matrix, vars(self).pop("cycles", None)):
-            if part is not None:
-                part.destroy()
-        self.matrix = None
+        self.forget()
+        self._release(self.operator, None)
+        self.operator, self._earlier = None, EarlierSolutions(self.fields.ranks)
+        self.guarantees.destroy()
+        self.fields.destroy()
 
-    def update(self, source: Any) -> Matrix:
-        """Return the state of a matrix, which is the last one if no entry has changed."""
-        if old := self.matrix:
-            if old.source.handle == source.handle and old.verifier.is_current():
-                return old
-            old.destroy()
-        self.matrix, self._pause = Matrix(source, self), self._pause - 1
-        return self.matrix
+    def _current(self) -> Operator:
+        assert self.operator is not None
+        return self.operator
 
-    def solve(self, source: Any, b: Array, request: Request) -> Array:
-        """Iterate while that is the cheaper, and otherwise factorise."""
-        matrix, plan = self.update(source), self.plan
-        reason = "the factors are at hand" if matrix.has("factors") else plan.why_factorise
-        if not reason and self._pause > 0:
-            reason = f"{self._loss}, on an earlier matrix"
-        elif not reason and matrix.steps > plan.budget:
-            reason = "the loads on this matrix have cost as much as its factors"
-        if not reason:
+    def _solved(self, b: Array, control: Control) -> SolveResult:
+        A, usage = self._current(), self._usage
+        if self.has_current_factors:
+            return self._directly(b, "the factors are at hand")
+        reason = self._why_outgrown()
+        if self._built_on is not A and not reason and self._may_keep():
+            most = usage.fresh_steps + usage.set_up / usage.step
+            limit = control.limit or (None if self._must_keep else int(2 * most))
+            stagnation = StagnationTest(lambda: inf if self._must_keep else most, limit, 0)
             try:
-                return self._iterate(matrix, b, request)
+                result = self._iterate(b, control, stagnation, "the matrix has changed little")
+                if not result.is_rough(control.rtol):
+                    self._next_wait = 1
+                    return result
+            except StalledError:
+                pass
+            self._wait, self._next_wait = self._next_wait, 2 * self._next_wait
+        if not (reason := reason or self._why_factorise()):
+            budget = self.plan.budget(A.is_symmetric)
+            try:
+                return self._by_multigrid(b, control, budget)
             except (UnsupportedError, np.linalg.LinAlgError) as error:
-                if isinstance(error, np.linalg.LinAlgError) and (
-                    request.limit or plan.budget == inf
-                ):
+                if isinstance(error, np.linalg.LinAlgError) and (control.limit or budget == inf):
                     raise
                 reason = self._loss = str(error).partition(";")[0]
                 self._pause = _PAUSE
-            matrix.destroy()
-            self.matrix = matrix = Matrix(source, self)
-        return self.directly(matrix, b, reason)
+        return self._directly(b, reason)
 
-    def directly(self, matrix: Matrix, b: Array, reason: str, transposed: bool = False) -> Array:
-        """Solve by factors, and judge the result."""
-        factors, check = matrix.factors, matrix.verifier
-        if transposed:
-            check = matrix.check(matrix.source, transposed=True, **self.layout)
-        result = check.refine(b, partial(factors.solve, transposed=transposed))
-        self.steps, self.types = 1, ("preonly", "lu")
-        self.account = f"{factors.method}, as {reason}"
-        return self.accepted(
-            matrix.source, replace(result, error=inf) if factors.is_singular else result
-        )
+    def _may_keep(self) -> bool:
+        """Tell whether to try the preconditioner of an earlier matrix."""
+        if self._preconditioner is None:
+            return False
+        usage, loads = self._usage, max(self.expected_loads, self._loads_before)
+        # Each load would pay the extra steps again.
+        pays = usage.set_up / usage.step > costs.WORTH_KEEPING * max(1, loads / 2)
+        return self._must_keep or (pays and self._wait < 0 and usage.spare_steps > 0)
 
-    def preconditioner(self, source: Any) -> tuple[Matrix, Function]:
-        """Return the cycle, at any size, for a Krylov method of the caller's."""
-        matrix = self.update(source)
-        if not matrix.has("factors"):
-            try:
-                cycle = matrix.cycle
-                self.types, self.account = ("", "python"), f"your ksp_type with {cycle.description}"
-                return matrix, cycle
-            except (UnsupportedError, np.linalg.LinAlgError) as error:
-                self.types, self.account = ("", "lu"), self.plan.direct(str(error))
-                warn(
-                    f"your ksp_type is preconditioned by {self.account}; "
-                    "name a pc_type to avoid that"
-                )
-        return matrix, matrix.factors.solve
+    def _why_outgrown(self) -> str | None:
+        """Say so if one cycle has served for so long that factors would have been cheaper."""
+        usage = self._usage
+        if self._preconditioner in (None, self.factors) or usage.solves < 2 or self._must_keep:
+            return None
+        if self._built_on is not self.operator and self._per_solve.get(True, 0) > usage.per_solve:
+            return None
+        budget = self.plan.budget(self._current().is_symmetric)
+        if usage.steps * usage.step > 0.7 * budget * self.fields.multigrid_step:
+            return "the solves with one cycle have cost as much as factors"
+        return None
 
-    def checked(
-        self,
-        matrix: Matrix,
-        b: Array,
-        correct: Any,
-        request: Request,
-        method: str,
-        stagnation: StagnationTest,
-    ) -> Array:
-        """Run rounds of a Krylov method, and return the solution or raise ``LinAlgError``."""
-        check, cycle = matrix.verifier, None if matrix.has("factors") else matrix.cycle
-        gauged = matrix.factors.is_singular if cycle is None else cycle.is_gauged
-        inverse = matrix.factors.solve if cycle is None else cycle
+    def _why_factorise(self) -> str | None:
+        A, known = self._current(), self._per_solve
+        if self.only_factors or self._built_on is A:
+            return self.only_factors
+        if self._pause > 0:
+            return f"{self._loss}, on an earlier matrix"
+        if known.get(True, inf) < known.get(False, 0):
+            return "they have been the faster on earlier matrices"
+        return self.plan.why_factorise(A, max(self.expected_loads, self._loads_before))
 
-        def estimate(x: Array, residual: Array) -> float:
-            return 0.0 if gauged else check.error(inverse(residual), x)
-
-        result = check.iterate(b, correct, request.rtol, estimate, request.guess)
-        matrix.steps += stagnation.steps
-        self.steps = stagnation.steps
-        if not result.converged:
-            hint = "raise ksp_max_it, or leave the choice of solver out of petsc_options"
-            if not request.limit and self.plan.budget == inf:
+    def _by_multigrid(self, b: Array, control: Control, budget: float) -> SolveResult:
+        self.cycle()
+        steps = budget * self.fields.multigrid_step / self._usage.step
+        stagnation = StagnationTest(lambda: inf if control.limit else steps, control.limit)
+        reason = "factors would not fit" if steps == inf else f"factors would cost about {steps:.0f}"
+        try:
+            result = self._iterate(b, control, stagnation, reason)
+        except StalledError as error:
+            if control.limit:
+                hint = "raise ksp_max_it, or leave the choice of solver out of petsc_options"
+            else:
                 hint = "a factorisation would not fit in memory, so use more ranks or a better mesh"
-            raise stalled(method, result, stagnation.steps, request.rtol, hint)
-        if gauged:
-            result = replace(result, error=inf, residual=0.0)
-        return self.accepted(matrix.source, result, request.rtol)
-
-    def accepted(self, source: Any, result: SolveResult, rtol: float = 0.0) -> Array:
-        """A solution may be one of many if the form has a gauge, or the matrix a null space."""
-        undetermined = not result.is_lost and result.is_rough(rtol)
-        if undetermined and (source.getNullSpace().handle or self.plan.has_gauge):
-            return result.x
-        return result.accepted(HINT, rtol)
-
-    def _iterate(self, matrix: Matrix, b: Array, request: Request) -> Array:
-        rounds, budget = matrix.rounds, self.plan.budget * matrix.cycle.speed
-        stagnation = StagnationTest(lambda: inf if request.limit else budget, request.limit)
-        correct = partial(rounds.correct, stagnation=stagnation, monitor=request.monitor)
-        x = self.checked(matrix, b, correct, request, rounds.method.upper(), stagnation)
-        self.types = rounds.method, "python"
-        self.account = (
-            f"{rounds.method.upper()} with {matrix.cycle.description}, in {stagnation.steps} steps, as "
-            + (
-                "factors would not fit"
-                if budget == inf
-                else f"factors would cost about {budget:.0f}"
-            )
-        )
-        if stagnation.steps > budget:
+            raise StalledError(f"{error}{hint}") from None
+        if stagnation.steps > steps:
             self._pause, self._loss = _PAUSE, f"multigrid took {stagnation.steps} steps"
-        return x
+        return result
+
+    def _iterate(self, b: Array, control: Control, stagnation: StagnationTest, reason: str) -> SolveResult:
+        A, inverse = self._current(), self._preconditioner
+        assert inverse is not None
+        check, is_fresh, is_factors = A.check, self._built_on is A, inverse is self.factors
+        # With few steps, the solve that GMRES takes at its end is worth the flexible one's memory.
+        method = "cg" if is_fresh and inverse.is_definite else "fgmres" if is_factors else "gmres"
+        steps = inverse.product if is_fresh else check.product, inverse.apply
+        weights = np.where(check.weights > 0, check.weights, 1)
+        size = check.norm(check.weights * check.lifted(b)[1]) if control.monitor else 1.0
+
+        def correct(residual: Array, tolerance: float) -> tuple[Array, bool]:
+            def monitor(step: int, part: float) -> None:
+                if control.monitor:
+                    control.monitor(step, part * start)
+
+            start = check.norm(check.weights * residual) / size if control.monitor else 1.0
+            return run_krylov(method, A.matrix, steps, weights, residual, tolerance, stagnation, monitor)
+
+        guess = self._earlier.guess(check, b) if control.guess is None else control.guess
+        result = check.iterate(
+            b, correct, control.rtol, lambda x, r: check.estimate(x, r, inverse.apply), guess
+        )
+        name = method.removeprefix("f")
+        if not result.converged:
+            raise stalled(name.upper(), result, stagnation.steps, control.rtol, "")
+        self._count(stagnation.steps, is_fresh)
+        words = f"{name.upper()} with {inverse.description}{'' if is_fresh else ', kept'}"
+        self.report = Report(name, "lu" if is_factors else "python", stagnation.steps, words, reason)
+        return replace(result, error=inf) if is_factors and self.factors.is_singular else result
+
+    def _directly(self, b: Array, reason: str, transposed: bool = False) -> SolveResult:
+        A, factors = self._current(), self.factors
+        check = A.transposed_check if transposed else A.check
+        if not self.has_current_factors:
+            self._factorise()
+        while True:
+            result = check.refine(b, factors.apply_transpose if transposed else factors.apply)
+            is_doubtful = result.is_lost or result.error > 0.03 or result.residual > 1e-7
+            if not (is_doubtful and factors.take_more_care()):
+                break
+            self._factorise()
+        self._count(1, True)
+        self.report = Report("preonly", "lu", 1, factors.description, reason)
+        return replace(result, error=inf) if factors.is_singular else result
+
+    def _factorise(self) -> None:
+        self._drop_cycle()
+        self.factors.set_operator(self._current())
+        direct = self.factors.costs
+        # A Krylov step also takes a product, and works on its vectors.
+        usage = Usage(direct.factorisation, 1.3 * direct.substitution) if direct else Usage(0, 1)
+        self._adopt(self.factors, usage)
+
+    def _adopt(self, preconditioner: Preconditioner, usage: Usage) -> None:
+        self._preconditioner, self._built_on, self._usage = preconditioner, self.operator, usage
+
+    def _count(self, steps: int, is_fresh: bool) -> None:
+        self._usage.count(steps, is_fresh)
+        self._per_solve[self._preconditioner is self.factors] = self._usage.per_solve
+
+    def _drop_cycle(self) -> None:
+        """Give the preconditioner up. Factors stay, for the sake of their ordering."""
+        if self._preconditioner is not None and self._preconditioner is not self.factors:
+            self._preconditioner.destroy()
+        self._release(self._built_on, self.operator)
+        self._preconditioner = self._built_on = None
+
+    @staticmethod
+    def _release(operator: Operator | None, unless: Operator | None) -> None:
+        if operator is not None and operator is not unless:
+            operator.destroy()

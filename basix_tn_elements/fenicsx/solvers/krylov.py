@@ -1,71 +1,83 @@
-"""One round of PETSc's CG or GMRES, in the norm of a `ResidualCheck`."""
+"""One run of PETSc's CG or GMRES, in the norm of a `ResidualCheck`."""
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.petsc_arrays import Owner, Shell
+from basix_tn_elements.fenicsx.petsc_arrays import GuardedShell, Owner
 from basix_tn_elements.solvers.choice import StagnationTest
-from basix_tn_elements.solvers.residual_check import ResidualCheck
+from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
 
 RESTART = 100
+# The attribute that marks a KSP as one of ours, which ``basix-tn run`` leaves alone.
+OURS = "basix_tn_own_solver"
+Monitor = Callable[[int, float], None]
 
 
-class Rounds:
-    """Building is collective.
+def run_krylov(
+    method: str,
+    matrix: Any,
+    steps: tuple[Function, Function],
+    weights: Array,
+    b: Array,
+    tolerance: float,
+    stagnation: StagnationTest,
+    monitor: Monitor | None = None,
+) -> tuple[Array, bool]:
+    """Solve until the weighed residual has fallen by a factor. This is collective.
 
     Args:
-        owner: Keeps PETSc's objects.
-        matrix: The matrix.
-        check: Its judge.
-        cycle: The preconditioner, a `FormMultigrid` or a `MatrixMultigrid`.
+        method: "cg", "gmres" or "fgmres".
+        matrix: Gives the layout of the vectors.
+        steps: The matrix's action, and the preconditioner.
+        weights: Those of the rows, all positive.
+        b: The right-hand side.
+        tolerance: The factor.
+        stagnation: Counts the steps, and may end them.
+        monitor: Takes that count and the residual, as a part of ``b``.
 
-    Attributes:
-        method: "cg" or "gmres".
+    Returns:
+        The solution, and whether the iteration was given up.
     """
+    PETSc, (product, precondition) = load("petsc4py.PETSc"), steps
+    reasons, history, tolerance = PETSc.KSP.ConvergedReason, [1.0], max(tolerance, 1e-13)
 
-    def __init__(self, owner: Owner, matrix: Any, check: ResidualCheck, cycle: Any) -> None:
-        PETSc, product, definite = load("petsc4py.PETSc"), cycle.product, cycle.is_definite
-        self._weights = w = np.where(check.weights > 0, check.weights, 1)
-        self._check, self.method = check, "cg" if definite else "gmres"
-        shell = Shell(lambda x: w * product(w * x))
-        scaled = owner.keep(PETSc.Mat().createPython(matrix.getSizes(), shell, comm=owner.comm))
-        scaled.setUp()
-        self._ksp = ksp = owner.keep(PETSc.KSP().create(owner.comm))
-        ksp.setOperators(scaled)
-        ksp.setType(self.method)
+    def test(_: Any, step: int, residual: float) -> int:
+        if step < len(history):  # the start, or a restart
+            return reasons.ITERATING
+        history.append(min(residual, history[-1]))
+        try:
+            hopeless = stagnation.gives_up(history, tolerance)
+            if monitor:
+                monitor(stagnation.steps, residual)
+        except BaseException as error:
+            shells[0].error, hopeless = error, True
+        if residual <= tolerance:
+            return reasons.CONVERGED_RTOL
+        return reasons.DIVERGED_DTOL if hopeless else reasons.ITERATING
+
+    shells = [
+        GuardedShell(lambda x: weights * product(weights * x)),
+        GuardedShell(lambda r: precondition(r / weights) / weights),
+    ]
+    with Owner(matrix.comm.tompi4py()) as owner:
+        scaled = owner.keep(PETSc.Mat().createPython(matrix.getSizes(), shells[0], comm=owner.comm))
+        ksp = owner.keep(PETSc.KSP().create(owner.comm))
+        ksp.setAttr(OURS, True)
+        ksp.setOperators(scaled.setUp())
+        ksp.setType(method)
         ksp.setGMRESRestart(RESTART)
-        ksp.setPCSide(PETSc.PC.Side.LEFT if definite else PETSc.PC.Side.RIGHT)
+        ksp.setPCSide(PETSc.PC.Side.LEFT if method == "cg" else PETSc.PC.Side.RIGHT)
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setTolerances(max_it=2**30)
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(Shell(lambda r: cycle(r / w) / w))
-        self._solve = owner.function(ksp.solve, scaled)
-
-    def correct(
-        self,
-        b: Array,
-        tolerance: float,
-        stagnation: StagnationTest,
-        monitor: Callable[[int, float], None],
-    ) -> tuple[Array, bool]:
-        """Solve until the residual has fallen by a factor, and tell whether the watch gave up."""
-        reasons = load("petsc4py.PETSc").KSP.ConvergedReason
-        size, history, tolerance = self._check.norm(self._weights * b), [1.0], max(tolerance, 1e-13)
-
-        def test(_: Any, step: int, residual: float) -> int:
-            if step < len(history):  # the start, or a restart
-                return reasons.ITERATING
-            history.append(min(residual, history[-1]))
-            hopeless = stagnation.gives_up(history, tolerance)
-            monitor(stagnation.steps, size * residual)
-            if residual <= tolerance:
-                return reasons.CONVERGED_RTOL
-            return reasons.DIVERGED_DTOL if hopeless else reasons.ITERATING
-
-        self._ksp.setConvergenceTest(test)
-        x = self._solve(self._weights * b / size)
-        return size * self._weights * x, self._ksp.getConvergedReason() < 0
+        ksp.setConvergenceTest(test)
+        (pc := owner.keep(ksp.getPC())).setType("python")
+        pc.setPythonContext(shells[1])
+        # The squares of small units would underflow.
+        peak = owner.ranks.max(abs(b := weights * b).max(initial=0))
+        size = peak * owner.ranks.sum((abs(b / peak) ** 2).sum()) ** 0.5
+        x, stalled = owner.function(ksp.solve, scaled)(b / size), ksp.getConvergedReason() < 0
+    for shell in shells:
+        shell.reraise()
+    return size * weights * x, stalled

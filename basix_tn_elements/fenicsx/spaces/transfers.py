@@ -9,7 +9,6 @@ from typing import Any
 import basix
 import basix.ufl
 import numpy as np
-from scipy import sparse
 
 from basix_tn_elements.core.differential import operator_tensor
 from basix_tn_elements.fenicsx.libraries import load
@@ -96,7 +95,35 @@ class Numbered:
         matrices[np.abs(matrices) < 1e-12 * np.abs(local).max()] = 0
         cells, rows = self._homes
         columns = source.numbers[source.space.dofmap.list[cells]]
-        return self._matrix(matrices[classes[cells], rows], columns, source.sizes)
+        return self.matrix(matrices[classes[cells], rows], columns, source.sizes)
+
+    def axes_times_linears(self) -> list[Any]:
+        """Return for each axis the map from P1 into N1curl 1 or RT 1.
+
+        A DoF is a mean over an edge or a facet, so each vertex there gets an equal share of it.
+        """
+        linears, mesh = self.first_kind(1, "Lagrange"), self.space.mesh
+        dim, (cells, rows) = mesh.topology.dim, self._homes
+        entities = basix.topology(self.element.cell_type)[1 if self.family == "N2E" else dim - 1]
+        vertices = np.array(entities)[rows]
+        columns = linears.numbers[linears.space.dofmap.list[cells[:, None], vertices]]
+        field, maps = load("dolfinx.fem").Function(self.space), []
+        for axis in np.eye(dim):
+            field.interpolate(lambda x, axis=axis: np.outer(axis, np.ones(x.shape[1])))
+            shares = field.x.array.real[self.space.dofmap.list[cells, rows], None] / len(entities[0])
+            maps.append(self.matrix(np.broadcast_to(shares, columns.shape), columns, linears.sizes))
+        return maps
+
+    def renumbered(self, matrix: Any) -> Any:
+        """Return a matrix that was assembled on `space` with its rows and columns in our order."""
+        PETSc, owned = load("petsc4py.PETSc"), self.numbers[: self.sizes[0]]
+        if not self.ranks.sum((np.diff(owned) < 0).any()):
+            return matrix
+        order = (self._first + np.argsort(owned)).astype(PETSc.IntType)
+        rows = PETSc.IS().createGeneral(order, comm=self.ranks.comm)
+        permuted = matrix.createSubMatrix(rows, rows)
+        rows.destroy(), matrix.destroy()
+        return permuted
 
     def patches(self, dim: int | None) -> tuple[Array, Array]:
         """Return where each of this rank's patches begins, and the rows of their DoFs.
@@ -116,7 +143,7 @@ class Numbered:
         (cells, rows), centres = self._homes, cell_entities(mesh, dim)
         index_map = mesh.topology.index_map(dim)
         sizes = index_map.size_local, index_map.size_global
-        stars = self._matrix(touches[rows], global_numbers(index_map)[centres[cells]], sizes)
+        stars = self.matrix(touches[rows], global_numbers(index_map)[centres[cells]], sizes)
         starts, members, _ = stars.transpose().getValuesCSR()
         stars.destroy()
         return starts, members
@@ -146,11 +173,11 @@ class Numbered:
             self.element.T_apply(matrix.reshape(-1), len(matrix), cell_info)
         return matrix
 
-    def _matrix(self, values: Array, columns: Array, sizes: tuple[int, int]) -> Any:
+    def matrix(self, values: Array, columns: Array, sizes: tuple[int, int]) -> Any:
+        """Return the matrix with these entries in this rank's rows, given its columns' sizes."""
         PETSc, kept = load("petsc4py.PETSc"), values != 0
         starts = np.append(0, np.cumsum(kept.sum(axis=1)))
-        rows = sparse.csr_array((values[kept], columns[kept], starts), (len(values), sizes[1]))
-        rows.sort_indices()
-        indices = (a.astype(PETSc.IntType) for a in (rows.indptr, rows.indices))
-        csr = *indices, rows.data.astype(PETSc.ScalarType)
+        # PETSc sorts each row as it takes it.
+        indices = (a.astype(PETSc.IntType) for a in (starts, columns[kept]))
+        csr = *indices, values[kept].astype(PETSc.ScalarType)
         return PETSc.Mat().createAIJ((self.sizes, sizes), csr=csr, comm=self.ranks.comm)

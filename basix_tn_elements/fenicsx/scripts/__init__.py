@@ -1,0 +1,1 @@
+"""How ``basix-tn run --solver auto`` reaches the factorisations of an unchanged script."""

@@ -1,0 +1,56 @@
+"""Which spaces and which form a script's matrix belongs to."""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakValueDictionary
+
+from basix_tn_elements.fenicsx import versions
+from basix_tn_elements.fenicsx.forms import hook
+
+_ORIGIN = "basix_tn_origin"
+
+
+@dataclass(eq=False)
+class Origin:
+    """The space of each block of a matrix, and the UFL form if a ``LinearProblem`` holds it."""
+
+    spaces: list[Any]
+    form: Any = None
+
+
+# By their numbers of rows, for a matrix that a script has made from others.
+_latest: WeakValueDictionary[int, Origin] = WeakValueDictionary()
+
+
+def note_spaces(matrix: Any, forms: Any) -> Any:
+    """Keep the spaces of compiled C++ forms on their new matrix, and return that."""
+    rows = forms if isinstance(forms, list) else [[forms]]
+    tests = [next((f.function_spaces[0] for f in row if f is not None), None) for row in rows]
+    spaces = [next((V for V in hook.spaces.values() if versions.wraps(V, W)), None) for W in tests]
+    if not any(V is None for V in spaces) and len(set(matrix.getSize())) == 1:
+        matrix.setAttr(_ORIGIN, origin := Origin(spaces))
+        _latest[matrix.getSize()[0]] = origin
+    return matrix
+
+
+def note_form(matrix: Any, form: Any) -> None:
+    """Keep a UFL form on its matrix."""
+    if origin := matrix.getAttr(_ORIGIN):
+        origin.form = form
+
+
+def origin_of(matrices: list[Any]) -> Origin:
+    """Return that of the first matrix that has one. This is collective.
+
+    A copy or a sum has lost it, and takes that of another matrix of its size. If that is a wrong
+    guess, multigrid fails its residual check, and the matrix is factorised.
+    """
+    matrix = matrices[0]
+    origin = next(filter(None, (A.getAttr(_ORIGIN) for A in matrices)), None)
+    if origin is None and (other := _latest.get(matrix.getSize()[0])):
+        origin = Origin(other.spaces)
+    maps = [V.dofmap for V in origin.spaces] if origin else []
+    size = sum(dofmap.index_map.size_local * dofmap.index_map_bs for dofmap in maps)
+    fits = origin and size == matrix.getLocalSize()[0]
+    fits = fits and origin.spaces[0].mesh.comm.size == matrix.comm.size  # type: ignore[union-attr]
+    return Origin([]) if matrix.comm.tompi4py().allreduce(not fits) or not origin else origin

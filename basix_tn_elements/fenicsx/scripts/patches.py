@@ -1,0 +1,142 @@
+"""The methods of petsc4py, slepc4py and DOLFINx that are wrapped.
+
+They are wrapped in their own classes, so that objects which C code has made are reached too.
+"""
+
+import ctypes
+import functools
+import gc
+from collections.abc import Callable
+from typing import Any
+
+from basix_tn_elements.fenicsx import versions
+from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.scripts import matrices, stand_in
+from basix_tn_elements.fenicsx.scripts.stand_in import StandIn
+from basix_tn_elements.solvers.costs import EIGENSOLVER_LOADS
+
+# What a script may do with a factor matrix, beyond giving it settings.
+_USES = (
+    "solve solveTranspose solveAdd solveTransposeAdd solveForward solveBackward matSolve getInertia "
+    "getDiagonal getInfo view getMumpsIcntl getMumpsCntl getMumpsInfo getMumpsInfog getMumpsRinfo "
+    "getMumpsRinfog"
+)
+_FACTORISED_BY = "basix_tn_stand_in"
+# The eigensolvers whose spectral transformation factorises unless it is told otherwise.
+_FACTORISING = (None, "krylovschur", "arnoldi", "lanczos", "power", "subspace", "toar", "stoar", "qarnoldi")
+
+
+def _wrap(owner: Any, names: str, wrapper: Callable[..., Any]) -> None:
+    """Have methods or functions go through a wrapper, which gets the original first."""
+    for name in filter(functools.partial(hasattr, owner), names.split()):
+
+        def wrapped(*args: Any, _original: Any = getattr(owner, name), **kwargs: Any) -> Any:
+            return wrapper(_original, *args, **kwargs)
+
+        functools.update_wrapper(wrapped, getattr(owner, name))
+        try:
+            setattr(owner, name, wrapped)
+        except TypeError:  # some builds of petsc4py have immutable classes
+            gc.get_referents(vars(owner))[0][name] = wrapped
+            ctypes.pythonapi.PyType_Modified(ctypes.py_object(owner))
+
+
+def patch_dolfinx(petsc: Any) -> None:
+    """Wrap PETSc's solvers, and note the spaces of the matrices that DOLFINx makes."""
+    PETSc = load("petsc4py.PETSc")
+
+    def solve(original: Any, ksp: Any, *args: Any, **kwargs: Any) -> Any:
+        with StandIn.of(ksp).around(ksp, None, solves=int(original.__name__ != "setUp")):
+            return original(ksp, *args, **kwargs)
+
+    def drive(original: Any, driver: Any, *args: Any, **kwargs: Any) -> Any:
+        snes = driver.getSNES() if isinstance(driver, PETSc.TS) else driver
+        matrix = snes.getJacobian()[1] if not snes.getUseMF() else None
+        with StandIn.of(ksp := snes.getKSP()).around(ksp, [matrix]):
+            return original(driver, *args, **kwargs)
+
+    def scripts_pc(original: Any, ksp: Any) -> Any:
+        return stand_in.hidden.get(ksp.handle) or original(ksp)
+
+    def factor_matrix(original: Any, pc: Any) -> Any:
+        factor = original(pc)
+        factor.setAttr(_FACTORISED_BY, stand_in.wishes_of(pc))
+        return factor
+
+    def use(original: Any, matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        if matrix.handle and (wishes := matrix.getAttr(_FACTORISED_BY)):
+            wishes.claim()
+        return original(matrix, *args, **kwargs)
+
+    def setting(original: Any, matrix: Any, *args: Any, **kwargs: Any) -> None:
+        original(matrix, *args, **kwargs)
+        if wishes := matrix.getAttr(_FACTORISED_BY):
+            number, value = [*args, *(kwargs[k] for k in ("icntl", "ival", "val") if k in kwargs)]
+            wishes.options[f"mat_mumps_{original.__name__[8:].lower()}_{number}"] = value
+
+    def set_up(original: Any, pc: Any, *args: Any, **kwargs: Any) -> Any:
+        if pc.handle and not (pc.getOptionsPrefix() or "").startswith("tn_"):
+            stand_in.wishes_of(pc).claim()
+        return original(pc, *args, **kwargs)
+
+    def release(original: Any, ksp: Any) -> Any:
+        StandIn.release(ksp)
+        return original(ksp)
+
+    def create(original: Any, forms: Any, *args: Any, **kwargs: Any) -> Any:
+        return matrices.note_spaces(original(forms, *args, **kwargs), forms)
+
+    def pose(original: Any, problem: Any, *args: Any, **kwargs: Any) -> None:
+        original(problem, *args, **kwargs)
+        matrices.note_form(problem.A, args[0] if args else kwargs["a"])
+        if kwargs.get("P") is None:
+            StandIn.of(problem.solver).note_defaults(problem.solver)
+
+    _wrap(PETSc.KSP, "setUp solve solveTranspose matSolve matSolveTranspose", solve)
+    _wrap(PETSc.KSP, "getPC", scripts_pc)
+    _wrap(PETSc.KSP, "reset", release)
+    _wrap(PETSc.SNES, "solve", drive)
+    _wrap(PETSc.TS, "solve step", drive)
+    _wrap(PETSc.PC, "getFactorMatrix", factor_matrix)
+    _wrap(PETSc.PC, "setUp apply applyTranspose matApply", set_up)
+    _wrap(PETSc.Mat, _USES, use)
+    _wrap(PETSc.Mat, "setMumpsIcntl setMumpsCntl", setting)
+    _wrap(versions.matrix_factories(), "create_matrix create_matrix_block create_matrix_nest", create)
+    _wrap(petsc.LinearProblem, "__init__", pose)
+
+
+def patch_newton(nls: Any) -> None:
+    """Wrap DOLFINx's ``NewtonSolver``."""
+
+    def solve(original: Any, newton: Any, *args: Any, **kwargs: Any) -> Any:
+        with StandIn.of(ksp := newton.krylov_solver).around(ksp, [newton.A]):
+            return original(newton, *args, **kwargs)
+
+    if hasattr(nls, "NewtonSolver"):
+        _wrap(nls.NewtonSolver, "solve", solve)
+
+
+def patch_slepc(lib: Any) -> None:
+    """Wrap the eigensolvers once slepc4py has loaded them, which a script may do in two ways."""
+
+    def solve(original: Any, solver: Any, *args: Any, **kwargs: Any) -> Any:
+        operators = [A for A in solver.getOperators() if A]
+        st, kind = solver.getST(), solver.getType()
+        ksp, refusal = st.getKSP(), None
+        if solver.getWhichEigenpairs() == solver.Which.ALL:
+            refusal = "a search of an interval needs the factors' inertia"
+        elif kind in _FACTORISING and not (ksp.getType() or ksp.getPC().getType()):
+            inverts = st.getType() in ("sinvert", "cayley")
+            if inverts or (st.getType() in (None, "shift") and len(operators) > 1):
+                ksp.setType("preonly")
+                ksp.getPC().setType("lu")
+        with StandIn.of(ksp).around(ksp, operators, EIGENSOLVER_LOADS, refusal=refusal):
+            return original(solver, *args, **kwargs)
+
+    @functools.cache
+    def patch(SLEPc: Any) -> Any:
+        for solver in (SLEPc.EPS, SLEPc.PEP):
+            _wrap(solver, "setUp solve", solve)
+        return SLEPc
+
+    _wrap(lib, "ImportSLEPc", lambda original, *args, **kwargs: patch(original(*args, **kwargs)))

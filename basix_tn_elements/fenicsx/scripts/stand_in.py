@@ -1,0 +1,265 @@
+"""Our solver in the place of a script's factorisation, for the length of one call.
+
+Between calls the script sees its own PC, with its own type and settings. Whenever we fail, or the
+script wants the factors themselves, that PC takes over.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import ref
+
+from basix_tn_elements.fenicsx.libraries import has_package, load
+from basix_tn_elements.fenicsx.petsc_arrays import is_reused
+from basix_tn_elements.fenicsx.scripts.matrices import origin_of
+from basix_tn_elements.fenicsx.solvers.context import Context, unwrapped
+from basix_tn_elements.fenicsx.solvers.krylov import OURS
+from basix_tn_elements.solvers import costs
+from basix_tn_elements.support.arrays import Array
+
+_STAND_IN, _WISHES = "basix_tn_stand_in", "basix_tn_wishes"
+_ASSEMBLED = ("seqaij", "mpiaij", "nest")
+# MUMPS's controls of output, memory and null pivots, which say nothing against multigrid.
+_HARMLESS = {f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 14, 23, 24, 25)}
+
+# How many solves went each way, and by the handle of each KSP that we hold, the script's PC.
+tally: Counter[str] = Counter()
+hidden: dict[int, Any] = {}
+# The solver of the latest KSP that is gone. A loop that makes one for each matrix inherits it.
+_spare: list[Any] = []
+
+
+@dataclass(eq=False)
+class Wishes:
+    """What a script has done to a PC: its settings of MUMPS, and whether it uses the factors."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    is_claimed: bool = False
+    owed: Any = None
+
+    def claim(self) -> None:
+        """Leave the PC alone from now on, and make the factors that it would have had."""
+        self.is_claimed, owed, self.owed = True, self.owed, None
+        if owed:
+            owed()
+
+
+def wishes_of(pc: Any) -> Wishes:
+    """Return the record that a PC keeps."""
+    if (wishes := pc.getAttr(_WISHES)) is None:
+        pc.setAttr(_WISHES, wishes := Wishes())
+    return wishes
+
+
+class _Preconditioner(Context):
+    """Counts its solves, and hands over to the script's PC after any failure."""
+
+    def __init__(self, solver: Any, theirs: Any) -> None:
+        super().__init__(solver)
+        self.theirs, self.has_matrix, self.failure = theirs, False, ""
+
+    def setUp(self, pc: Any) -> None:
+        self.has_matrix = True
+        self.theirs.setOperators(*pc.getOperators())
+        try:
+            if not self.failure:
+                super().setUp(pc)
+        except Exception as error:
+            self._give_up(error)
+
+    def apply(self, pc: Any, x: Any, y: Any, transposed: bool = False) -> None:
+        if not self.failure:
+            return super().apply(pc, x, y, transposed)
+        (self.theirs.applyTranspose if transposed else self.theirs.apply)(x, y)
+        pc.setFailedReason(self.theirs.getFailedReason())
+
+    def solve(self, b: Array, transposed: bool) -> Array:
+        solver: Any = self.solver
+        return solver.solve_unchecked(b) if solver.is_proven and not transposed else solver.solve(b, transposed)
+
+    def fail(self, pc: Any, x: Any, y: Any, transposed: bool, error: BaseException) -> None:
+        if not isinstance(error, Exception):
+            return super().fail(pc, x, y, transposed, error)
+        self._give_up(error)
+        self.apply(pc, x, y, transposed)
+
+    def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
+        solver: Any = self.solver
+        tally[f"left alone, as {self.failure}" if self.failure else f"solved by {solver.report.method}"] += 1
+        super().postSolve(pc, ksp, b, x)
+
+    def destroy(self, pc: Any) -> None:
+        for solver in _spare:
+            solver.destroy()
+        _spare[:] = [self.solver]
+        self.theirs.destroy()
+
+    def _give_up(self, error: Exception) -> None:
+        self.failure = f"our solver gave up ({str(error).partition(';')[0] or type(error).__name__})"
+        self.solver.destroy()
+
+
+class StandIn:
+    """What is known of one KSP of the script's. Every method is collective."""
+
+    def __init__(self) -> None:
+        self._pc: Any = None
+        self._context: Any = None
+        self._size: Any = None
+        self._defaults: Any = None
+        self._copy: Any = None
+        self._state: Any = None
+        self._refusal, self._is_busy, self._is_kept = "", False, False
+
+    @classmethod
+    def of(cls, ksp: Any) -> "StandIn":
+        """Return the one that a KSP keeps."""
+        if (found := ksp.getAttr(_STAND_IN)) is None:
+            ksp.setAttr(_STAND_IN, found := cls())
+        return found
+
+    @staticmethod
+    def release(ksp: Any) -> None:
+        """Let go of a KSP's matrix and solver."""
+        ksp.setAttr(_STAND_IN, None)
+
+    def note_defaults(self, ksp: Any) -> None:
+        """Have the types of a ``LinearProblem`` that has named none count as no choice."""
+        from basix_tn_elements.fenicsx.solvers.linear_problem import prefixed_options
+
+        named = prefixed_options(ksp.getOptionsPrefix())
+        if not any(name.startswith(("pc_", "sub_", "ksp_type", "ksp_max_it")) for name in named):
+            self._defaults = ksp.getType(), ksp.getPC().getType()
+
+    @contextmanager
+    def around(
+        self, ksp: Any, matrices: Any, loads: int = 1, solves: int | None = None, refusal: Any = None
+    ) -> Iterator[None]:
+        """Stand in for the KSP's factorisation meanwhile, where that may be the faster.
+
+        Args:
+            ksp: The script's.
+            matrices: Those from which a driver, such as a SNES, makes the KSP's; or None.
+            loads: How many each matrix will get, at least.
+            solves: How many the call makes, or None to count them.
+            refusal: A reason to leave the KSP alone.
+        """
+        if self._is_busy or ksp.getAttr(OURS):
+            yield
+            return
+        pc, before, self._is_busy = ksp.getPC(), _count_solves() if solves is None else 0, True
+        try:
+            operators = matrices or [ksp.getOperators()[1]]
+            if refusal := refusal or self._why_leave(ksp, pc, operators, loads):
+                with self._keeping_factors(pc, None if matrices else operators[0], refusal):
+                    yield
+                if count := _count_solves() - before if solves is None else solves:
+                    tally[f"left alone, as {refusal}"] += count
+            else:
+                with self._swapped(ksp, pc, matrices is None), unwrapped():
+                    yield
+        finally:
+            self._is_busy = False
+
+    def _why_leave(self, ksp: Any, pc: Any, matrices: list[Any], loads: int) -> str | None:
+        kind, wishes = pc.getType(), wishes_of(pc)
+        is_default = self._defaults == (ksp.getType(), kind)
+        if kind not in ("lu", "cholesky") and not is_default:
+            return f"the script chose {ksp.getType() or 'gmres'} with {kind or 'the default PC'}"
+        if not all(A and A.getType() in _ASSEMBLED for A in matrices):
+            return "the matrix is not in AIJ format"
+        if wishes.is_claimed:
+            self._drop()
+            return "the script uses the factors themselves"
+        if matrices[0].getSizes() != self._size or (self._context and self._context.theirs != pc):
+            self._drop()
+            self._size, self._refusal = matrices[0].getSizes(), self._take_over(ksp, pc, matrices, is_default)
+        if context := self._context:
+            solver = context.solver
+            solver.expected_loads = loads
+            if context.failure:
+                self._refusal = context.failure
+            elif solver.loads > 50 and solver.has_current_factors and not is_default:
+                if solver.factors.costs.substitution < costs.QUICK_SUBSTITUTION:
+                    self._refusal = "so many loads on a small matrix are faster without us"
+            if self._refusal:
+                self._drop()
+        return self._refusal
+
+    def _take_over(self, ksp: Any, pc: Any, matrices: list[Any], is_default: bool) -> str:
+        """Make our PC, or say why not."""
+        from basix_tn_elements.fenicsx.preconditioners.fields import Fields
+        from basix_tn_elements.fenicsx.solvers.automatic import AutomaticSolver
+        from basix_tn_elements.fenicsx.solvers.linear_problem import prefixed_options
+
+        if not has_package("mumps"):
+            return "this PETSc has no MUMPS"
+        PETSc, origin, comm = load("petsc4py.PETSc"), origin_of(matrices), ksp.comm.tompi4py()
+        fields, size = Fields(comm, origin.spaces), matrices[0].getSize()[0]
+        if not is_default and (size < costs.SMALL_UNKNOWN_SPACE if fields.fill is None else costs.is_thin(fields.fill, size)):
+            return "its factors are so sparse that we would gain nothing"
+        options = {k: v for k, v in prefixed_options(pc.getOptionsPrefix()).items() if k.startswith("mat_mumps")}
+        options = wishes_of(pc).options | options
+        PETSc.garbage_cleanup(ksp.comm)
+        solver = _spare.pop() if _spare else None
+        if comm.allreduce(not (solver and solver.suits(origin.spaces, size, options))):
+            if solver:
+                solver.destroy()
+            solver = AutomaticSolver(fields, origin.form, options)
+        assert solver is not None
+        solver.use_form(origin.form)
+        solver.guarantees.is_strict = True
+        solver.only_factors = "the script has settings for MUMPS" * bool(options.keys() - _HARMLESS)
+        self._pc = PETSc.PC().create(ksp.comm)
+        self._pc.setOptionsPrefix("tn_stand_in_")
+        self._context = _Preconditioner.install(self._pc, solver, ksp.getPC())
+        return ""
+
+    def _drop(self) -> None:
+        if self._context:
+            self._context.solver.destroy()
+            wishes_of(self._context.theirs).owed = None
+            self._pc.destroy()
+        self._pc = self._context = None
+
+    @contextmanager
+    def _swapped(self, ksp: Any, pc: Any, has_operators: bool) -> Iterator[None]:
+        ours, context, wishes = self._pc, self._context, wishes_of(pc)
+        if has_operators:
+            ours.setOperators(*pc.getOperators())
+        ours.setReusePreconditioner(is_reused(pc))
+        hidden[ksp.handle], theirs = pc, ref(context)
+        wishes.owed = lambda: (found := theirs()) and found.has_matrix and found.theirs.setUp()
+        ksp.setPC(ours)
+        try:
+            yield
+        finally:
+            ksp.setPC(pc)
+            del hidden[ksp.handle]
+
+    @contextmanager
+    def _keeping_factors(self, pc: Any, matrix: Any, refusal: str) -> Iterator[None]:
+        """Keep the script's own factors of a matrix that was assembled again to the same entries."""
+        is_same = False
+        if matrix is not None and refusal == self._refusal and matrix.getType() != "nest" and not is_reused(pc):
+            if (state := (matrix.handle, matrix.stateGet())) != self._state:
+                is_same = self._state is not None and state[0] == self._state[0] and self._copy.equal(matrix)
+                if not is_same:
+                    self._copy = matrix.copy()
+                self._state, self._is_kept = state, is_same and not pc.getFailedReason()
+            is_same = self._is_kept
+        if is_same:
+            pc.setReusePreconditioner(True)
+        try:
+            yield
+        finally:
+            if is_same:
+                pc.setReusePreconditioner(False)
+
+
+def _count_solves() -> int:
+    """Return the number of outermost solves so far, if PETSc's log is on."""
+    log = load("petsc4py.PETSc").Log
+    return int(log.Event("KSPSolve").getPerfInfo()["count"]) if log.isActive() else 0
