@@ -1,7 +1,7 @@
 """Fields with no curl that are not gradients: one for each hole and each floating conductor."""
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from basix_tn_elements.matrix_free.sorted_cells import SortedCells
@@ -18,6 +18,9 @@ def harmonic_fields(cells: SortedCells) -> tuple[Array, Array]:
     A gradient can cancel any field on a spanning tree that starts at the walls. Zero curl then
     gives the other edges face by face, and where it does not, an edge is a new unknown. A piece of
     the mesh with no wall needs one pinned vertex, to make its potentials unique.
+
+    Each field has unit circulation along one loop, or one path between walls, and none along those
+    of the other fields.
     """
     # Entities number the vertices without the unused nodes.
     edges = np.searchsorted(cells.mesh.entities(0)[:, 0], cells.mesh.entities(1))
@@ -52,7 +55,10 @@ def harmonic_fields(cells: SortedCells) -> tuple[Array, Array]:
     # Faces that were not needed on the way may tie the unknowns to each other.
     curls = curl @ fields
     values, vectors = np.linalg.eigh(curls.T @ curls)
-    return fields[cells.free[1]] @ vectors[:, values < 1e-6], pins
+    if (basis := vectors[:, values < 1e-6]).size:
+        pivots = linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+        basis = basis @ np.linalg.inv(basis[pivots])
+    return fields[cells.free[1]] @ basis, pins
 
 
 @kernel

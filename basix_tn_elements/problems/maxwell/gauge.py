@@ -28,6 +28,7 @@ class Gauge:
     Attributes:
         mass: Applies M.
         moments: Applies Zᵀ.
+        potentials: How many of Z's columns are gradients. The harmonic fields follow them.
     """
 
     def __init__(self, dofs: Dofs, direct: bool, weight: Coefficient | None = None) -> None:
@@ -66,7 +67,7 @@ class Gauge:
                 [cycle.solve(np.ascontiguousarray(r[:, :size])), r[:, size:] / energies]
             )
 
-        self._diagonal = np.append(cycle.diagonal, energies)
+        self.potentials, self._diagonal = size, np.append(cycle.diagonal, energies)
         self.mass, self._expand, self.moments = (
             on_vectors(f, form.is_complex) for f in (mass, expand, restrict)
         )
@@ -74,6 +75,7 @@ class Gauge:
             on_vectors(lambda c: restrict(mass(expand(c))), form.is_complex),
             on_vectors(precondition),
         )
+        self._cycle = on_vectors(cycle.solve)
 
     def project(self, residual: Array, rtol: float) -> Array:
         """Return the field z with no curl for which ``residual − M z`` vanishes on all such."""
@@ -81,3 +83,34 @@ class Gauge:
             Options("iterative", rtol), *self._steps, self._definite, self._diagonal
         )
         return self._expand(iteration.solve(self.moments(residual), "use solver='direct'").x)
+
+    def gradient_part(self, residual: Array, rtol: float) -> Array:
+        """Return the gradient z for which ``residual − M z`` vanishes on all gradients."""
+        size = self.potentials
+        padding = 0, len(self._diagonal) - size
+
+        def laplacian(c: Array) -> Array:
+            return self._steps[0](np.pad(c, padding))[:size]
+
+        options, diagonal = Options("iterative", rtol), self._diagonal[:size]
+        iteration = Iteration(options, laplacian, self._cycle, self._definite, diagonal)
+        c = iteration.solve(self.moments(residual)[:size], "use solver='direct'").x
+        return self._expand(np.pad(c, padding))
+
+    def harmonic_field(self, index: int, rtol: float) -> Array:
+        """Return a harmonic field of unit circulation that is orthogonal to the gradients."""
+        field = self._expand(np.eye(1, len(self._diagonal), self.potentials + index)[0])
+        return field - self.gradient_part(self.mass(field), rtol)
+
+    def compatible(self, load: Array) -> Array:
+        """Return a load less its part on the fields with no curl, to round-off of what is left.
+
+        Round-off is relative to the terms of a load. Where those cancel, it puts much of their sum
+        outside the range of the curl-curl matrix, and no iteration would converge.
+        """
+        for _ in range(8):
+            load = load - (part := self.mass(self.project(load, 1e-4)))
+            if np.abs(part).max() <= 1e-10 * np.abs(load).max():
+                return load
+        # Each pass has removed nearly all that was left, so none of the load is in the range.
+        return np.zeros_like(load)

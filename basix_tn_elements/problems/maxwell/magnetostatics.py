@@ -66,7 +66,8 @@ def solve_magnetostatics(
         progress: Likewise.
 
     Raises:
-        ValueError: If a tenth of J or more would be projected away, or a `Wire` is open.
+        ValueError: If a tenth of J or more would be projected away, a `Wire` is open, or a
+            net current between separate walls or around a hole has no return path.
     """
     options, V = Options(solver, rtol, progress), Space(mesh, "N2E", degree)
     if why_no_multigrid(V):
@@ -101,11 +102,12 @@ def _solve(
     if not problem.is_definite:
         raise ValueError("mu must be real and positive, and a tensor symmetric positive definite")
     gauge = Gauge(dofs, direct)
-    rhs = steady_load(V, current, gauge, lambda load: join(link.residual(load)))
+    rhs = steady_load(V, current, gauge, link)
     if magnets.any():
         rhs = rhs + join(link.residual(magnets))
     if given.any():
         rhs = rhs - join(link.residual(operator(V, 0.0, reluctance) @ given))
+    rhs = gauge.compatible(rhs)
 
     # The preconditioner is that of the form plus a mass too small to matter outside the kernel.
     least = np.linalg.eigvalsh(problem.coefficients[0].means).min()
