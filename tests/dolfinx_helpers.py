@@ -214,7 +214,10 @@ def iterating(budget=1000, lowest=False):
     with (
         patch.object(costs, "WORTH_TRYING", -np.inf),
         patch.object(planning.Plan, "budget", lambda *_: budget),
-        patch.dict(costs.COARSE_ASSEMBLED, {key: min(n, 300) for key, n in costs.COARSE_ASSEMBLED.items()} if lowest else {}),
+        patch.dict(
+            costs.COARSE_ASSEMBLED,
+            {key: min(n, 300) for key, n in costs.COARSE_ASSEMBLED.items()} if lowest else {},
+        ),
     ):
         yield
 

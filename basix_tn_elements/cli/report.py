@@ -40,9 +40,7 @@ class Report:
         share = seconds / (time.perf_counter() - self._start)
         lines = [f"factorisations took {seconds:.1f} s, {share:.0%} of the run"] * (seconds > 0)
         if seconds > _LONG and share > _SHARE and _recorded("elements.registration", "seen"):
-            lines.append(
-                "multigrid or kept factors may be faster: pass --solver auto"
-            )
+            lines.append("multigrid or kept factors may be faster: pass --solver auto")
         return lines
 
 

@@ -29,7 +29,9 @@ def write(vector: Any, values: Array) -> None:
 
 def is_reused(pc: Any) -> bool:
     """Tell whether a PC is to outlive changes of its matrix. petsc4py lacks this getter."""
-    _library().PCGetReusePreconditioner(ctypes.c_void_p(pc.handle), ctypes.byref(flag := ctypes.c_int()))
+    _library().PCGetReusePreconditioner(
+        ctypes.c_void_p(pc.handle), ctypes.byref(flag := ctypes.c_int())
+    )
     return bool(flag.value)
 
 
@@ -125,7 +127,7 @@ class Owner:
         product = self.function(squares.multTranspose, squares, transposed=True)
         return lambda x: product(x).real
 
-    def check(self, matrix: Any, **layout: Any) -> ResidualCheck:
+    def residual_check(self, matrix: Any, **layout: Any) -> ResidualCheck:
         """Return the residual check of a matrix."""
         product = self.function(matrix.mult, matrix)
         return ResidualCheck(product, self.diagonal(matrix), self.ranks, **layout)

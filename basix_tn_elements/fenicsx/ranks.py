@@ -43,7 +43,7 @@ class DolfinxRanks:
     def sum(self, value: Any) -> Any:
         return self.comm.allreduce(value)
 
-    def max(self, value: float) -> float:
+    def max(self, value: Any) -> float:
         return max(self.comm.allgather(value))
 
     def sum_shared(self, values: Array) -> Array:

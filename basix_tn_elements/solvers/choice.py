@@ -65,7 +65,10 @@ class StagnationTest:
     """
 
     def __init__(
-        self, budget: Callable[[], float] = lambda: inf, limit: int | None = None, in_sight: int = 25
+        self,
+        budget: Callable[[], float] = lambda: inf,
+        limit: int | None = None,
+        in_sight: int = 25,
     ) -> None:
         self.steps, self._budget, self.limit = 0, cache(budget), limit or MAX_STEPS
         self._in_sight = in_sight

@@ -24,7 +24,12 @@ DIRECT_SIZES = {2: 20_000, 3: 9000}
 # By dimension, the DoFs of lowest order up to which a cycle factorises its coarsest level: by
 # SuperLU, by MUMPS under the matrix-free cycle, and by MUMPS under that of an assembled matrix.
 COARSE_SUPERLU, COARSE_MUMPS = {2: 20_000, 3: 3000}, {2: 50_000, 3: 8000}
-COARSE_ASSEMBLED = {("N2E", 2): 400_000, ("N2E", 3): 30_000, ("BDM", 2): 400_000, ("BDM", 3): 100_000}
+COARSE_ASSEMBLED = {
+    ("N2E", 2): 400_000,
+    ("N2E", 3): 30_000,
+    ("BDM", 2): 400_000,
+    ("BDM", 3): 100_000,
+}
 # The unknowns up to which a scalar Laplacian is factorised, in place of algebraic multigrid.
 SCALAR_DIRECT = 20_000
 # In steps of multigrid: its set-up, a usual solve, and the factorisation that makes it worth a try.

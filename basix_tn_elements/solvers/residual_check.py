@@ -184,7 +184,10 @@ class ResidualCheck:
             for turn in range(6):
                 residual = b - self.product(x)
                 free = np.where(self.dirichlet, 0, residual)
-                left, backward = self.norm(self.weights * free) / size, self._backward_error(x, free)
+                left, backward = (
+                    self.norm(self.weights * free) / size,
+                    self._backward_error(x, free),
+                )
                 if self._condition is not None and (left <= _REFINED or backward <= 4 * EPS):
                     known = self._condition * backward
                     if known < FEW_DIGITS / 100 and left <= _LOOSEST:

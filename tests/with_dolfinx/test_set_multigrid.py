@@ -18,8 +18,8 @@ from ufl import cross, curl, div, inner
 
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
-from basix_tn_elements.solvers import costs
 from basix_tn_elements.fenicsx.preconditioners.gamg import algebraic_cycle
+from basix_tn_elements.solvers import costs
 
 
 def space(mesh, name, degree):
@@ -197,7 +197,7 @@ def test_steps_of_amg_contract_on_one_component_of_an_eddy_current(turn):
     with Owner(mesh.comm) as owner:
         (A := owner.keep(dx.dolfinx.fem.petsc.assemble_matrix(dx.form(a * ufl.dx)))).assemble()
         A.scale(turn)
-        check = owner.check(A)
+        check = owner.residual_check(A)
         cycle = algebraic_cycle(owner, owner.keep(A.copy()), check.sizes > 0)
         residual, energies = check.probe, []
         for _ in range(30):

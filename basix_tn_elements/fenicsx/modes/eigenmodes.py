@@ -62,7 +62,9 @@ def eigenmodes(
     free = ~fixed[: V.dofmap.index_map.size_local]
     with Owner(V.mesh.comm) as owner, serial_blas():
         assembled = cache(lambda: ModeMatrices(owner, (a, m), bcs, free, count))
-        if near is None and _should_iterate(Fields(owner.comm, [V]), int(owner.ranks.sum(free.sum())), count):
+        if near is None and _should_iterate(
+            Fields(owner.comm, [V]), int(owner.ranks.sum(free.sum())), count
+        ):
             from basix_tn_elements.fenicsx.modes.cycles import ModeCycles
 
             with suppress(UnsupportedError, np.linalg.LinAlgError), Owner(owner.comm) as cycles:

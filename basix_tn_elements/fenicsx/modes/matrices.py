@@ -44,7 +44,7 @@ class ModeMatrices:
         for matrix in matrices:
             matrix.assemble()
         groups = Numbered(V).entities
-        self.checks = K, M = [owner.check(A, groups=groups) for A in matrices]
+        self.checks = K, M = [owner.residual_check(A, groups=groups) for A in matrices]
         masses = free * np.abs(owner.diagonal(self._M))
         if owner.ranks.sum(np.count_nonzero(free & (masses == 0))):
             raise ValueError("m vanishes in some cells; give it a mass everywhere")

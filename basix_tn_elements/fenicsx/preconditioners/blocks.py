@@ -3,6 +3,7 @@
 A recipe gives approximate inverses of the first diagonal block and of the Schur complement.
 """
 
+from collections.abc import Callable
 from math import factorial
 from typing import Any
 
@@ -38,6 +39,7 @@ class Blocks(Owner):
         self.destroy()
         self._A, self.product, PETSc = A, A.check.product, load("petsc4py.PETSc")
         kinds, parts = PETSc.PC.FieldSplitSchurFactType, A.fields.parts
+        recipe: Callable[[Any, Any, Any, Any], tuple[Function, Function]]
         if A.fields.has_pressure:
             name, recipe, kind, parts = "Darcy flow", self._darcy, kinds.FULL, parts[::-1]
         elif A.has_scalar_potential:
@@ -55,7 +57,7 @@ class Blocks(Owner):
         pc.setFieldSplitSchurFactType(kind)
         pc.setUp()
         solvers = [self.keep(ksp) for ksp in pc.getFieldSplitSubKSP()]
-        schur = list(map(self.keep, solvers[1].getOperators()))[0]
+        schur, _ = map(self.keep, solvers[1].getOperators())
         A00, _, A01, A10, A11 = map(self.keep, schur.getSchurComplementSubMatrices())
         self._shells = [GuardedShell(solve) for solve in recipe(A00, A01, A10, A11)]
         for ksp, shell in zip(solvers, self._shells, strict=True):
@@ -99,7 +101,9 @@ class Blocks(Owner):
         laplacian, masses = self.keep(B.matMult(G)), self.keep(shifted.ptap(G))
         sizes = self.diagonal(laplacian)
         ratio = np.divide(self.diagonal(masses), sizes, out=np.zeros_like(sizes), where=sizes != 0)
-        self.scale(laplacian, -np.divide(1, ratio, out=np.zeros_like(ratio), where=ratio != 0), None)
+        self.scale(
+            laplacian, -np.divide(1, ratio, out=np.zeros_like(ratio), where=ratio != 0), None
+        )
         return self._multigrid(shifted), self._scalar(laplacian, A11)
 
     def _darcy(self, C: Any, B: Any, Bt: Any, M: Any) -> tuple[Function, Function]:

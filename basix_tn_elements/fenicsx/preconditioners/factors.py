@@ -13,7 +13,7 @@ from basix_tn_elements.fenicsx.preconditioners.operator import Operator
 from basix_tn_elements.solvers import costs
 from basix_tn_elements.support.arrays import Array
 
-# MUMPS's errors that ask for more room for delayed pivots, and the percentages that it gets in turn.
+# MUMPS's errors that ask for room for delayed pivots, and the percentages that it gets in turn.
 _WANTS_ROOM, _ROOM = (-8, -9, -14, -15, -17, -20), (50, 200, 800, 3200)
 _SINGULAR = (-6, -10)
 # MUMPS's controls, by their numbers.
@@ -126,7 +126,10 @@ class Factors(Owner):
             pc = self._pc = self._pc or self._create(A, symmetric)
             if mumps:
                 factor = pc.getFactorMatrix()
-                for number, value in (_EXTRA_ROOM, self._room), (_NULL_PIVOTS, self._seeks_null_pivots):
+                for number, value in (
+                    (_EXTRA_ROOM, self._room),
+                    (_NULL_PIVOTS, self._seeks_null_pivots),
+                ):
                     if f"mat_mumps_icntl_{number}" not in self._options:
                         factor.setMumpsIcntl(number, int(value))
                 if "mat_mumps_cntl_1" not in self._options:

@@ -54,7 +54,9 @@ class Fields(Owner):
     @classmethod
     def of_form(cls, a: Any) -> "Fields | None":
         """Return those of a bilinear form or a nested list of forms, if its matrix is square."""
-        rows = [r if isinstance(r, Sequence) else [r] for r in (a if isinstance(a, Sequence) else [a])]
+        rows = [
+            r if isinstance(r, Sequence) else [r] for r in (a if isinstance(a, Sequence) else [a])
+        ]
         tests, trials = {}, {}
         for i, row in enumerate(rows):
             for j, form in enumerate(row):

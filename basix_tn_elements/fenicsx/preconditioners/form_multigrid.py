@@ -40,7 +40,9 @@ class FormMultigrid(Owner):
     def sample(self, dirichlet: Array | None = None) -> None:
         """Evaluate the coefficients, and raise `UnsupportedError` if they do not suit."""
         V, mass, stiffness = self._structure
-        tensors = any(np.shape(c) if isinstance(c, np.ndarray) else c.ufl_shape for c in (mass, stiffness))
+        tensors = any(
+            np.shape(c) if isinstance(c, np.ndarray) else c.ufl_shape for c in (mass, stiffness)
+        )
         if tensors and is_complex_build():
             raise UnsupportedError("a complex tensor, as in a PML, needs the matrix's own cycle")
         index_map = V.dofmap.index_map
@@ -56,6 +58,8 @@ class FormMultigrid(Owner):
         self.is_definite = problem.is_definite
         if not self.is_definite:
             # These lack the phases and the patches that the matrix's own cycle has.
-            gaps = self.ranks.sum(not all(c.everywhere(is_invertible) for c in problem.coefficients))
+            gaps = self.ranks.sum(
+                not all(c.everywhere(is_invertible) for c in problem.coefficients)
+            )
             if tensors or gaps or link.host.degree < 3:
                 raise UnsupportedError("the matrix's own cycle suits it better")

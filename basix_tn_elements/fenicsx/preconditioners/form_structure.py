@@ -28,7 +28,9 @@ def structure_of(form: Any) -> Structure:
     sums = [ufl.as_ufl(0)] * 2
     for integral in read(form, {"scalar_type": load("petsc4py.PETSc").ScalarType}):
         if integral.others or any(test != trial for test, trial in integral.tensors):
-            raise UnsupportedError("the form has terms other than a mass and a curl-curl or div-div")
+            raise UnsupportedError(
+                "the form has terms other than a mass and a curl-curl or div-div"
+            )
         for (test, _), tensor in integral.tensors.items():
             term = _restricted(_compact(tensor), integral, form)
             sums[test.derivative] = _add(sums[test.derivative], term)

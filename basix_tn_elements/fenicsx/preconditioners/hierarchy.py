@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import ufl
 
 from basix_tn_elements.fenicsx.forms.hook import form

@@ -118,7 +118,9 @@ class Operator(Owner):
         rows, check = self.fields.parts[1].rows, self.check
         large = np.abs(self.diagonal(self.matrix)) > 1e-3 * check.sizes
         free = ~check.dirichlet & (check.sizes > 0)
-        return bool(self.ranks.sum(np.count_nonzero((large & free)[rows]) - free[rows].sum() / 2) > 0)
+        return bool(
+            self.ranks.sum(np.count_nonzero((large & free)[rows]) - free[rows].sum() / 2) > 0
+        )
 
     @property
     def is_gauged(self) -> bool:
@@ -142,7 +144,9 @@ class Operator(Owner):
 
     def _check(self, transposed: bool) -> ResidualCheck:
         rows = [part.rows for part in self.fields.parts]
-        product = self.transposed_product if transposed else self.function(self.matrix.mult, self.matrix)
+        product = (
+            self.transposed_product if transposed else self.function(self.matrix.mult, self.matrix)
+        )
         layout = rows if len(rows) > 1 else [slice(None)], self.fields.groups
         return ResidualCheck(product, self.diagonal(self.matrix), self.ranks, *layout)
 
@@ -161,7 +165,10 @@ class Operator(Owner):
         upper, lower = upper / sizes[0], lower / sizes[1]
         ratio = self.ranks.sum(np.vdot(lower, upper)) / self.ranks.sum(np.vdot(lower, lower))
         factor = ratio * sizes[0] / sizes[1]
-        if abs(factor - 1) > 1e-12 and self.ranks.max(np.abs(upper - ratio * lower).max(initial=0)) < 1e-9:
+        if (
+            abs(factor - 1) > 1e-12
+            and self.ranks.max(np.abs(upper - ratio * lower).max(initial=0)) < 1e-9
+        ):
             self.balance = np.where(y != 0, factor, 1)
             self.matrix = self.keep(self.matrix.copy())
             self.scale(self.matrix, self.balance, None)
@@ -175,25 +182,31 @@ class Operator(Owner):
         G, spread = spaces.derivative, spaces.derivative_squares
         bounds = spread(check.sizes[rows]) * (spread(check.dirichlet[rows]) == 0)
         scales = np.divide(1, np.sqrt(bounds), out=np.zeros(len(bounds)), where=bounds > 0)
-        gradient, u = self.function(G.mult, G), np.zeros(self.size)
-        reached, responses, energy = np.zeros(self.size), np.zeros(self.size), 0.0
-        for seed in (1, 2):
-            u[rows] = gradient(scales * random_entries(len(scales), seed)).real
+        gradient, first = self.function(G.mult, G), nowhere.copy()
+        (u, reached, sums), energy, first[rows] = np.zeros((3, self.size)), 0.0, True
+        for count in range(1, 9):
+            u[rows] = gradient(scales * random_entries(len(scales), count)).real
             reached += np.abs(u)
-            responses += check.weights * np.abs(image := check.product(u)) / 2
+            sums += check.weights * np.abs(image := check.product(u))
             energy += self.ranks.sum(u @ image)
-        responses, first = self.largest_in_groups(responses), nowhere.copy()
-        first[rows] = True
-        seen = first & (responses > HIDDEN)
+            if count in (2, 8):
+                responses = self.largest_in_groups(sums / count)
+                ratios = responses[seen := first & (responses > HIDDEN)]
+                weakest = -self.ranks.max(-np.quantile(ratios, 0.02) if len(ratios) else -1.0)
+                # Of a weak mass, two products may miss some rows by chance.
+                if weakest > 1e-8:
+                    break
         # A row that no such gradient reaches, as between two walls, may have any mass.
         missing = first & ~seen & (self.largest_in_groups(reached) > 0) & (check.sizes > 0)
         if self.ranks.sum(missing.any()):
             others = ~first * random_entries(self.size, 1)
             ties = np.abs(self.transposed_product(others)) + np.abs(check.product(others))
-            unsymmetric = check.weights * np.abs(self.transposed_product(u)) > 3 * HIDDEN
+            unsymmetric = check.weights * np.abs(self.transposed_product(u)) > 10 * HIDDEN
             missing &= self.largest_in_groups(ties + unsymmetric) == 0
-        ratios = responses[seen]
-        weakest = -self.ranks.max(-np.quantile(ratios, 0.02) if len(ratios) else -1.0)
-        stiffness = self.ranks.sum((self.diagonal(self.matrix) * check.weights**2 * ~check.dirichlet)[rows].sum())
-        is_wave = self.ranks.sum(seen.any()) and (energy * np.conj(stiffness)).real < -0.01 * abs(energy * stiffness)
+        stiffness = self.ranks.sum(
+            (self.diagonal(self.matrix) * check.weights**2 * ~check.dirichlet)[rows].sum()
+        )
+        is_wave = self.ranks.sum(seen.any()) and (energy * np.conj(stiffness)).real < -0.01 * abs(
+            energy * stiffness
+        )
         return Masses(seen, missing, bool(self.ranks.sum(missing.any())), weakest, bool(is_wave))

@@ -17,23 +17,33 @@ from basix_tn_elements.solvers.costs import EIGENSOLVER_LOADS
 
 # What a script may do with a factor matrix, beyond giving it settings.
 _USES = (
-    "solve solveTranspose solveAdd solveTransposeAdd solveForward solveBackward matSolve getInertia "
-    "getDiagonal getInfo view getMumpsIcntl getMumpsCntl getMumpsInfo getMumpsInfog getMumpsRinfo "
-    "getMumpsRinfog"
+    "solve solveTranspose solveAdd solveTransposeAdd solveForward solveBackward matSolve "
+    "getInertia getDiagonal getInfo view getMumpsIcntl getMumpsCntl getMumpsInfo getMumpsInfog "
+    "getMumpsRinfo getMumpsRinfog"
 )
 _FACTORISED_BY = "basix_tn_stand_in"
 # The eigensolvers whose spectral transformation factorises unless it is told otherwise.
-_FACTORISING = (None, "krylovschur", "arnoldi", "lanczos", "power", "subspace", "toar", "stoar", "qarnoldi")
+_FACTORISING = (
+    None,
+    "krylovschur",
+    "arnoldi",
+    "lanczos",
+    "power",
+    "subspace",
+    "toar",
+    "stoar",
+    "qarnoldi",
+)
 
 
 def _wrap(owner: Any, names: str, wrapper: Callable[..., Any]) -> None:
     """Have methods or functions go through a wrapper, which gets the original first."""
+
+    def around(original: Any) -> Any:
+        return functools.wraps(original)(lambda *args, **kwargs: wrapper(original, *args, **kwargs))
+
     for name in filter(functools.partial(hasattr, owner), names.split()):
-
-        def wrapped(*args: Any, _original: Any = getattr(owner, name), **kwargs: Any) -> Any:
-            return wrapper(_original, *args, **kwargs)
-
-        functools.update_wrapper(wrapped, getattr(owner, name))
+        wrapped = around(getattr(owner, name))
         try:
             setattr(owner, name, wrapped)
         except TypeError:  # some builds of petsc4py have immutable classes
@@ -101,7 +111,9 @@ def patch_dolfinx(petsc: Any) -> None:
     _wrap(PETSc.PC, "setUp apply applyTranspose matApply", set_up)
     _wrap(PETSc.Mat, _USES, use)
     _wrap(PETSc.Mat, "setMumpsIcntl setMumpsCntl", setting)
-    _wrap(versions.matrix_factories(), "create_matrix create_matrix_block create_matrix_nest", create)
+    _wrap(
+        versions.matrix_factories(), "create_matrix create_matrix_block create_matrix_nest", create
+    )
     _wrap(petsc.LinearProblem, "__init__", pose)
 
 

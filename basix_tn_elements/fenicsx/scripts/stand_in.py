@@ -77,7 +77,11 @@ class _Preconditioner(Context):
 
     def solve(self, b: Array, transposed: bool) -> Array:
         solver: Any = self.solver
-        return solver.solve_unchecked(b) if solver.is_proven and not transposed else solver.solve(b, transposed)
+        return (
+            solver.solve_unchecked(b)
+            if solver.is_proven and not transposed
+            else solver.solve(b, transposed)
+        )
 
     def fail(self, pc: Any, x: Any, y: Any, transposed: bool, error: BaseException) -> None:
         if not isinstance(error, Exception):
@@ -87,7 +91,11 @@ class _Preconditioner(Context):
 
     def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
         solver: Any = self.solver
-        tally[f"left alone, as {self.failure}" if self.failure else f"solved by {solver.report.method}"] += 1
+        tally[
+            f"left alone, as {self.failure}"
+            if self.failure
+            else f"solved by {solver.report.method}"
+        ] += 1
         super().postSolve(pc, ksp, b, x)
 
     def destroy(self, pc: Any) -> None:
@@ -97,7 +105,9 @@ class _Preconditioner(Context):
         self.theirs.destroy()
 
     def _give_up(self, error: Exception) -> None:
-        self.failure = f"our solver gave up ({str(error).partition(';')[0] or type(error).__name__})"
+        self.failure = (
+            f"our solver gave up ({str(error).partition(';')[0] or type(error).__name__})"
+        )
         self.solver.destroy()
 
 
@@ -135,7 +145,12 @@ class StandIn:
 
     @contextmanager
     def around(
-        self, ksp: Any, matrices: Any, loads: int = 1, solves: int | None = None, refusal: Any = None
+        self,
+        ksp: Any,
+        matrices: Any,
+        loads: int = 1,
+        solves: int | None = None,
+        refusal: Any = None,
     ) -> Iterator[None]:
         """Stand in for the KSP's factorisation meanwhile, where that may be the faster.
 
@@ -175,7 +190,10 @@ class StandIn:
             return "the script uses the factors themselves"
         if matrices[0].getSizes() != self._size or (self._context and self._context.theirs != pc):
             self._drop()
-            self._size, self._refusal = matrices[0].getSizes(), self._take_over(ksp, pc, matrices, is_default)
+            self._size, self._refusal = (
+                matrices[0].getSizes(),
+                self._take_over(ksp, pc, matrices, is_default),
+            )
         if context := self._context:
             solver = context.solver
             solver.expected_loads = loads
@@ -198,9 +216,17 @@ class StandIn:
             return "this PETSc has no MUMPS"
         PETSc, origin, comm = load("petsc4py.PETSc"), origin_of(matrices), ksp.comm.tompi4py()
         fields, size = Fields(comm, origin.spaces), matrices[0].getSize()[0]
-        if not is_default and (size < costs.SMALL_UNKNOWN_SPACE if fields.fill is None else costs.is_thin(fields.fill, size)):
+        if not is_default and (
+            size < costs.SMALL_UNKNOWN_SPACE
+            if fields.fill is None
+            else costs.is_thin(fields.fill, size)
+        ):
             return "its factors are so sparse that we would gain nothing"
-        options = {k: v for k, v in prefixed_options(pc.getOptionsPrefix()).items() if k.startswith("mat_mumps")}
+        options = {
+            k: v
+            for k, v in prefixed_options(pc.getOptionsPrefix()).items()
+            if k.startswith("mat_mumps")
+        }
         options = wishes_of(pc).options | options
         PETSc.garbage_cleanup(ksp.comm)
         solver = _spare.pop() if _spare else None
@@ -243,9 +269,18 @@ class StandIn:
     def _keeping_factors(self, pc: Any, matrix: Any, refusal: str) -> Iterator[None]:
         """Keep the script's own factors of a matrix that was assembled again to the same entries."""
         is_same = False
-        if matrix is not None and refusal == self._refusal and matrix.getType() != "nest" and not is_reused(pc):
+        if (
+            matrix is not None
+            and refusal == self._refusal
+            and matrix.getType() != "nest"
+            and not is_reused(pc)
+        ):
             if (state := (matrix.handle, matrix.stateGet())) != self._state:
-                is_same = self._state is not None and state[0] == self._state[0] and self._copy.equal(matrix)
+                is_same = (
+                    self._state is not None
+                    and state[0] == self._state[0]
+                    and self._copy.equal(matrix)
+                )
                 if not is_same:
                     self._copy = matrix.copy()
                 self._state, self._is_kept = state, is_same and not pc.getFailedReason()

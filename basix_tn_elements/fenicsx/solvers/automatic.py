@@ -66,7 +66,9 @@ class AutomaticSolver:
         report: On the latest solve.
     """
 
-    def __init__(self, fields: Fields, form: Any = None, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, fields: Fields, form: Any = None, options: Mapping[str, Any] | None = None
+    ) -> None:
         self.fields, self.plan = fields, Plan(fields, form)
         self.factors, self.guarantees = Factors(fields.comm, options), Guarantees()
         self.only_factors, self.expected_loads, self.loads, self.report = "", 1, 0, Report()
@@ -95,11 +97,19 @@ class AutomaticSolver:
     def is_proven(self) -> bool:
         """Whether the factors have solved several loads on this matrix with no refinement."""
         A = self.operator
-        return bool(A and self.has_current_factors and A.check.unrefined >= 2 and not A.is_gauged and not A.has_empty_rows)
+        return bool(
+            A
+            and self.has_current_factors
+            and A.check.unrefined >= 2
+            and not A.is_gauged
+            and not A.has_empty_rows
+        )
 
     def suits(self, spaces: Sequence[Any], size: int, options: Mapping[str, Any]) -> bool:
         """Tell whether it may go on with another KSP's matrix. This is not collective."""
-        same = list(map(id, spaces)) == list(map(id, self.fields.spaces)) and options == self._options
+        same = (
+            list(map(id, spaces)) == list(map(id, self.fields.spaces)) and options == self._options
+        )
         return bool(same and self.operator and self.operator.source.getSize()[0] == size)
 
     def use_form(self, form: Any) -> None:
@@ -234,7 +244,9 @@ class AutomaticSolver:
         self.cycle()
         steps = budget * self.fields.multigrid_step / self._usage.step
         stagnation = StagnationTest(lambda: inf if control.limit else steps, control.limit)
-        reason = "factors would not fit" if steps == inf else f"factors would cost about {steps:.0f}"
+        reason = (
+            "factors would not fit" if steps == inf else f"factors would cost about {steps:.0f}"
+        )
         try:
             result = self._iterate(b, control, stagnation, reason)
         except StalledError as error:
@@ -247,7 +259,9 @@ class AutomaticSolver:
             self._pause, self._loss = _PAUSE, f"multigrid took {stagnation.steps} steps"
         return result
 
-    def _iterate(self, b: Array, control: Control, stagnation: StagnationTest, reason: str) -> SolveResult:
+    def _iterate(
+        self, b: Array, control: Control, stagnation: StagnationTest, reason: str
+    ) -> SolveResult:
         A, inverse = self._current(), self._preconditioner
         assert inverse is not None
         check, is_fresh, is_factors = A.check, self._built_on is A, inverse is self.factors
@@ -263,7 +277,9 @@ class AutomaticSolver:
                     control.monitor(step, part * start)
 
             start = check.norm(check.weights * residual) / size if control.monitor else 1.0
-            return run_krylov(method, A.matrix, steps, weights, residual, tolerance, stagnation, monitor)
+            return run_krylov(
+                method, A.matrix, steps, weights, residual, tolerance, stagnation, monitor
+            )
 
         guess = self._earlier.guess(check, b) if control.guess is None else control.guess
         result = check.iterate(
@@ -274,7 +290,9 @@ class AutomaticSolver:
             raise stalled(name.upper(), result, stagnation.steps, control.rtol, "")
         self._count(stagnation.steps, is_fresh)
         words = f"{name.upper()} with {inverse.description}{'' if is_fresh else ', kept'}"
-        self.report = Report(name, "lu" if is_factors else "python", stagnation.steps, words, reason)
+        self.report = Report(
+            name, "lu" if is_factors else "python", stagnation.steps, words, reason
+        )
         return replace(result, error=inf) if is_factors and self.factors.is_singular else result
 
     def _directly(self, b: Array, reason: str, transposed: bool = False) -> SolveResult:

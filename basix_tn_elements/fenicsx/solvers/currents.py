@@ -82,7 +82,11 @@ class CurrentProjection(Owner):
         nets, spreads = self._by_conductor(divergence), self._by_conductor(np.abs(divergence))
         # A net current is taken out where it enters.
         shares = np.append(np.divide(nets, spreads, out=0 * nets, where=spreads > 0), 0)
-        return np.where(self._conducts, shares[labels] * np.abs(divergence), divergence), nets, spreads
+        return (
+            np.where(self._conducts, shares[labels] * np.abs(divergence), divergence),
+            nets,
+            spreads,
+        )
 
     def _by_conductor(self, values: Array) -> Array:
         labels, count = self._conductors
@@ -137,7 +141,11 @@ class CurrentProjection(Owner):
         matrix, free = self.keep(self._spaces.mass.ptap(self._spaces.derivative)), ~self._grounded
         weights = np.abs(self.diagonal(matrix)) ** -0.5
         self.scale(matrix, free, free)
-        return matrix, (self.function(matrix.mult, matrix), scalar_solver(self, matrix, free, 1e-12)), weights
+        return (
+            matrix,
+            (self.function(matrix.mult, matrix), scalar_solver(self, matrix, free, 1e-12)),
+            weights,
+        )
 
     def _solve(self, sources: Array) -> Array:
         potential, stalled = run_krylov("cg", *self._laplacian, sources, 1e-11, StagnationTest())

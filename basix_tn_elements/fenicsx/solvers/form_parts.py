@@ -12,7 +12,7 @@ from basix_tn_elements.fenicsx.preconditioners.fields import Fields, is_block
 from basix_tn_elements.spaces.sources import Wire, summands
 from basix_tn_elements.support.arrays import Array
 
-# The part of a wire's current that round-off may lose, and that of a load's terms that it may leave.
+# The part of a wire's current that round-off may lose, and of a load's terms that it may leave.
 _LEAK, _ROUND_OFF = 1e-8, 1e-12
 
 
@@ -30,7 +30,8 @@ class FormParts:
     """
 
     def __init__(self, a: Any, L: Any, fields: Fields, compiling: Mapping[str, Any]) -> None:
-        self._a, self._L = (a, L) if isinstance(a, Sequence) else ([[a]], [L])
+        self._a: Any = a if isinstance(a, Sequence) else [[a]]
+        self._L: Any = L if isinstance(L, Sequence) else [L]
         self._fields, self._compiling = fields, compiling
         self.sources: Any = ()
 
@@ -81,7 +82,9 @@ class FormParts:
 
     def _compiled(self, forms: Sequence[Any]) -> list[Any]:
         fem = load("dolfinx.fem")
-        return [fem.form(f, **self._compiling) if is_block(f) and f.arguments() else None for f in forms]
+        return [
+            fem.form(f, **self._compiling) if is_block(f) and f.arguments() else None for f in forms
+        ]
 
     def _assembled(self, forms: Sequence[Any]) -> Array:
         parts = []

@@ -41,9 +41,9 @@ class Guarantees:
             self._inspected, self._is_lost = A, self.forms and self.forms.has_mass(A.masses.missing)
         if self._is_lost:
             warn(
-                "the system is nearly singular, as a mass is lost in the round-off of the stiffness "
-                "in some cells. It counts as zero, so there the field is one of many with the right "
-                "curl or divergence; set that mass to zero, or raise it or the frequency"
+                "the system is nearly singular, as in some cells a mass is lost in the round-off "
+                "of the stiffness. It counts as zero, so there the field is one of many with the "
+                "right curl or divergence; set that mass to zero, or raise it or the frequency"
             )
         if A.fields.family != "N2E":
             return b

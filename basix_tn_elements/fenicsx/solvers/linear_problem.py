@@ -60,8 +60,14 @@ class LinearProblem:
         self.sources, self.ufl_form, problem = sources, a, cast(Any, self)
         kwargs = versions.problem_keywords(args) | kwargs
         L = _zero_load(a) if L is None else L
-        prefix = f"tn_problem_{next(_numbers)}_" if petsc_options_prefix is None else petsc_options_prefix
-        given = {str(k).lstrip("-"): v for k, v in (kwargs.pop("petsc_options", None) or {}).items()}
+        prefix = (
+            f"tn_problem_{next(_numbers)}_"
+            if petsc_options_prefix is None
+            else petsc_options_prefix
+        )
+        given = {
+            str(k).lstrip("-"): v for k, v in (kwargs.pop("petsc_options", None) or {}).items()
+        }
         with accelerated():
             cast(Any, super()).__init__(a, L, **versions.problem_options(prefix), **kwargs)
 

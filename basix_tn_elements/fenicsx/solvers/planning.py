@@ -42,7 +42,7 @@ class Plan:
             return None
 
     def budget(self, symmetric: bool = True) -> float:
-        """Return the steps of multigrid that cost as much as factors, or inf if those do not fit."""
+        """Return the multigrid steps that cost as much as factors, or inf if those do not fit."""
         fields = self.fields
         assert fields.fill is not None
         direct = costs.mumps_costs(fields.fill, fields.total, is_complex_build(), symmetric)
@@ -83,7 +83,9 @@ class Plan:
             from basix_tn_elements.fenicsx.preconditioners.form_multigrid import FormMultigrid
 
             with suppress(UnsupportedError):
-                return _built(FormMultigrid(self.structure), A), step / self.fields.hierarchy.space.degree
+                return _built(
+                    FormMultigrid(self.structure), A
+                ), step / self.fields.hierarchy.space.degree
         from basix_tn_elements.fenicsx.preconditioners.blocks import Blocks
         from basix_tn_elements.fenicsx.preconditioners.matrix_multigrid import MatrixMultigrid
 

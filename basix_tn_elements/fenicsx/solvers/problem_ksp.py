@@ -91,7 +91,9 @@ class ProblemPC(PETSc.PC):
 
     def is_ours(self) -> bool:
         """Tell whether the caller has left it alone."""
-        return super().getType() == "python" and isinstance(self.getPythonContext(), _Preconditioner)
+        return super().getType() == "python" and isinstance(
+            self.getPythonContext(), _Preconditioner
+        )
 
     def getType(self) -> str:
         return self.automatic.report.pc_type if self.is_ours() else super().getType()
@@ -191,7 +193,9 @@ class ProblemKSP(PETSc.KSP):
             if self._is_whole():
                 self.setType("gmres")  # PETSc's default, as in DOLFINx's class
             solve(b, x)
-            self._solver.report = Report(method=f"{self.getType()} with {pc.getType()}", reason="you chose")
+            self._solver.report = Report(
+                method=f"{self.getType()} with {pc.getType()}", reason="you chose"
+            )
             return None if transposed is None else self._check_callers(b, x, transposed)
         kind, tolerances = super().getType(), self.getTolerances()
         iterates = not (self._is_whole() or kind in ("preonly", "none"))
@@ -232,7 +236,11 @@ class ProblemKSP(PETSc.KSP):
 
     def _iterate(self, solve: Callable[..., None], b: Any, x: Any, transposed: bool) -> None:
         """Run the caller's method, and again on the residual if its norm has hidden an error."""
-        solver, A, (rtol, atol, _, limit) = self._solver, self._solver.operator, self.getTolerances()
+        solver, A, (rtol, atol, _, limit) = (
+            self._solver,
+            self._solver.operator,
+            self.getTolerances(),
+        )
         assert A is not None
         check = A.transposed_check if transposed else A.check
         rows, columns = (1, A.balance) if transposed else (A.balance, 1)
@@ -240,7 +248,8 @@ class ProblemKSP(PETSc.KSP):
 
         def run(residual: Array, tolerance: float, start: Any = 0) -> tuple[Array, bool]:
             nonlocal steps
-            write(given, residual / rows), write(x, start)
+            write(given, residual / rows)
+            write(x, start)
             PETSc.KSP.setTolerances(self, tolerance, max_it=limit - steps)
             solve(given, x)
             if self._context.error:
@@ -251,18 +260,26 @@ class ProblemKSP(PETSc.KSP):
         with Owner(A.comm) as owner:
             b.copy(given := owner.keep(b.duplicate()))
             matrix = self.getOperators()[0]
-            if (kernel := matrix.getNullSpace() if transposed else matrix.getTransposeNullSpace()).handle:
+            if (
+                kernel := matrix.getNullSpace() if transposed else matrix.getTransposeNullSpace()
+            ).handle:
                 kernel.remove(given)
             load_ = solver.guarantees.admissible(A, rows * read(given))
             first, reason = run(load_, rtol, read(x))[0], self.getConvergedReason()
-            if reason == _REASONS.CONVERGED_ITS or (reason > 0 and atol > max(_NO_ATOL, self.getResidualNorm())):
+            if reason == _REASONS.CONVERGED_ITS or (
+                reason > 0 and atol > max(_NO_ATOL, self.getResidualNorm())
+            ):
                 return
 
             def estimate(x: Array, residual: Array) -> float:
-                return check.estimate(x, residual, lambda r: self._context.solve(r / rows, transposed) / columns)
+                return check.estimate(
+                    x, residual, lambda r: self._context.solve(r / rows, transposed) / columns
+                )
 
             def correct(residual: Array, tolerance: float) -> tuple[Array, bool]:
-                return run(residual, max(tolerance, 1e-13)) if steps < limit else (0 * residual, True)
+                return (
+                    run(residual, max(tolerance, 1e-13)) if steps < limit else (0 * residual, True)
+                )
 
             guess = first if np.isfinite(check.norm(first)) else None
             result = check.iterate(load_, correct, rtol or RTOL, estimate, guess)
@@ -282,17 +299,23 @@ class ProblemKSP(PETSc.KSP):
             if (reason := self.getConvergedReason()) < 0:
                 residual = read(b) - owner.function(A.mult, A)(read(x))
                 left = owner.ranks.sum(np.linalg.norm(residual) ** 2) ** 0.5 / (b.norm() or 1)
-                hint = "the system is singular, or memory ran out" if is_direct else "raise ksp_max_it"
+                hint = (
+                    "the system is singular, or memory ran out" if is_direct else "raise ksp_max_it"
+                )
                 self.failure = np.linalg.LinAlgError(
                     f"{self.getType()} with {pc.getType()} did not converge (PETSc's reason "
                     f"{reason}): the residual is {left:.1e} of the right-hand side after "
-                    f"{self.getIterationNumber()} steps; {hint}, or leave the choice of solver to us"
+                    f"{self.getIterationNumber()} steps; {hint}, or leave the choice of solver "
+                    "to us"
                 )
             elif is_direct and not (transposed or A.getNullSpace().handle or is_reused(pc)):
                 solver.set_operator(A)
-                assert (operator := solver.operator) is not None
+                operator = solver.operator
+                assert operator is not None
                 inverse, balance = owner.function(pc.apply, A), operator.balance
-                result = operator.check.refine(balance * read(b), lambda r: inverse(r / balance), read(x))
+                result = operator.check.refine(
+                    balance * read(b), lambda r: inverse(r / balance), read(x)
+                )
                 try:
                     write(x, solver.guarantees.accepted(result, 0.0))
                 except np.linalg.LinAlgError as error:

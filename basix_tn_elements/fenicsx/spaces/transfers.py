@@ -110,7 +110,9 @@ class Numbered:
         field, maps = load("dolfinx.fem").Function(self.space), []
         for axis in np.eye(dim):
             field.interpolate(lambda x, axis=axis: np.outer(axis, np.ones(x.shape[1])))
-            shares = field.x.array.real[self.space.dofmap.list[cells, rows], None] / len(entities[0])
+            shares = field.x.array.real[self.space.dofmap.list[cells, rows], None] / len(
+                entities[0]
+            )
             maps.append(self.matrix(np.broadcast_to(shares, columns.shape), columns, linears.sizes))
         return maps
 
