@@ -1,6 +1,7 @@
 """Block Jacobi on a space and on its potentials, scaled for Chebyshev's iteration."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -93,7 +94,7 @@ class FunctionMap:
 
 
 def patch_smoother(
-    product: Solver, field: Solver, potential: Solver, weights: Array, ranks: Ranks
+    product: Solver, field: Solver, potential: Solver, weights: Array, ranks: Ranks, dtype: Any
 ) -> Map:
     """Return the sum of two approximate inverses, scaled as by `smoother`.
 
@@ -106,6 +107,7 @@ def patch_smoother(
         potential: That on patches of the potentials.
         weights: The inverse roots of the diagonal's sizes, and zero for a fixed DoF.
         ranks: The processes.
+        dtype: That of the matrix.
     """
 
     def both(residual: Array) -> Array:
@@ -113,7 +115,9 @@ def patch_smoother(
         total += field(residual)
         return total
 
-    start = product(weights * np.random.default_rng(0).uniform(-1, 1, len(weights)))
+    # A random residual, since that of a random field has next to no part along the gradients.
+    noise = np.random.default_rng(0).uniform(-1, 1, len(weights))
+    start = np.divide(noise, weights, out=np.zeros(len(noise), dtype), where=weights > 0)
     bound = _PATCH_MARGIN * spectral_radius(
         lambda r: product(both(r)), start, weights, ranks.sum, 5
     )

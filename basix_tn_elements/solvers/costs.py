@@ -33,7 +33,7 @@ COARSE_ASSEMBLED = {
 # The unknowns up to which a scalar Laplacian is factorised, in place of algebraic multigrid.
 SCALAR_DIRECT = 20_000
 # In steps of multigrid: its set-up, a usual solve, and the factorisation that makes it worth a try.
-SET_UP, USUAL_STEPS, WORTH_TRYING = 14, 15, 45
+SET_UP, USUAL_STEPS, WORTH_TRYING = 18, 15, 45
 # An earlier matrix's preconditioner is tried if a new one would cost so many of its steps.
 WORTH_KEEPING = 8
 # The solves with one matrix that an eigensolver takes, at least.
@@ -42,7 +42,7 @@ EIGENSOLVER_LOADS = 40
 # matrix of an unknown space with fewer than so many rows.
 QUICK_SUBSTITUTION, SMALL_UNKNOWN_SPACE = 3e-3, 20_000
 # The seconds that a cycle's kernels take to load.
-LOADING = 0.8
+LOADING = 0.6
 
 
 class Fill(NamedTuple):
@@ -112,7 +112,7 @@ def is_thin(fill: Fill, size: int) -> bool:
 
 def multigrid_step(cell_entries: float, is_lowest: bool, is_complex: bool) -> float:
     """Return the seconds of a Krylov step with the cycle, given all cell matrices' entries."""
-    return cell_entries * (1.3e-8 if is_complex else 0.8e-8) * (2 if is_lowest else 1)
+    return cell_entries * (1e-8 if is_complex else 0.6e-8) * (2 if is_lowest else 1)
 
 
 def superlu_budget(fill: Fill, cell_entries: float, is_complex: bool) -> float:

@@ -102,6 +102,7 @@ class ResidualCheck:
         probe: The product of the matrix with ``noise``.
         unique: If the matrix is known to be singular, whether all solutions agree on each entry.
             The error is then measured on those entries.
+        condition: The ratio of the error to the backward error, once a solve has shown it.
         unrefined: How many direct solves in a row have needed no refinement.
     """
 
@@ -124,7 +125,7 @@ class ResidualCheck:
         self.dirichlet = np.zeros(len(sizes), dtype=bool)
         self.unique: Array | None = None
         self.unrefined = 0
-        self._condition: float | None = None
+        self.condition: float | None = None
         if plain:
             return
         earlier = np.zeros(len(sizes), dtype=bool)
@@ -168,9 +169,9 @@ class ResidualCheck:
     def estimate(self, x: Array, residual: Array, solve: Function) -> float:
         """Return the error of x. The first call pays one solve for the matrix's condition."""
         backward = self._backward_error(x, residual)
-        if self._condition is None or not self._condition * backward < FEW_DIGITS / 100:
+        if self.condition is None or not self.condition * backward < FEW_DIGITS / 100:
             return self._measured(solve(residual), x, backward)
-        return self._condition * backward
+        return self.condition * backward
 
     def refine(self, b: Array, solve: Function, x: Array | None = None) -> SolveResult:
         """Solve by iterative refinement, from x if it is given. The last correction is the error.
@@ -188,8 +189,8 @@ class ResidualCheck:
                     self.norm(self.weights * free) / size,
                     self._backward_error(x, free),
                 )
-                if self._condition is not None and (left <= _REFINED or backward <= 4 * EPS):
-                    known = self._condition * backward
+                if self.condition is not None and (left <= _REFINED or backward <= 4 * EPS):
+                    known = self.condition * backward
                     if known < FEW_DIGITS / 100 and left <= _LOOSEST:
                         self.unrefined = 0 if turn else passed + 1
                         return SolveResult(x, left, known, True, True)
@@ -284,7 +285,7 @@ class ResidualCheck:
         error = self.error(step, x)
         # A residual that vanishes in nearly all rows says little of those to come.
         if EPS / 100 < backward < np.inf:
-            self._condition = error / backward
+            self.condition = error / backward
         return error
 
     @cached_property

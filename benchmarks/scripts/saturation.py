@@ -23,7 +23,7 @@ B, dx, nu0 = ufl.curl(A), ufl.dx(degree=2), 1 / (4e-7 * np.pi)
 saturation = ufl.dot(B, B) ** 2 / (ufl.dot(B, B) ** 2 + 150)
 nu = nu0 * (1 - iron * 0.999 * (1 - saturation))
 F = (nu * ufl.inner(B, ufl.curl(v)) + 1e-2 * nu0 * ufl.inner(A, v)) * dx
-F -= 4e5 * coil * ufl.conj(ufl.curl(v)[2]) * dx
+F -= 1.5e6 * coil * ufl.conj(ufl.curl(v)[2]) * dx
 options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 options |= {"snes_rtol": 1e-9, "snes_error_if_not_converged": True}
 bcs = [fem.dirichletbc(fem.Function(V), walls)]

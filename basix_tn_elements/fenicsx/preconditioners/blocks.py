@@ -1,7 +1,4 @@
-"""Block preconditioners for mixed forms: PETSc's fieldsplit, with a recipe for each kind of form.
-
-A recipe gives approximate inverses of the first diagonal block and of the Schur complement.
-"""
+"""Block preconditioners for mixed forms, with a recipe for each kind of form."""
 
 from collections.abc import Callable
 from math import factorial
@@ -23,7 +20,9 @@ from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array
 
 # The part of its diagonal that keeps a scalar block regular if no condition fixes its constant.
-_SCALAR_SHIFT = 1e-6
+_SCALAR_SHIFT = 1e-8
+# From the four blocks to approximate inverses of the first one and of the Schur complement.
+Recipe = Callable[[Any, Any, Any, Any], tuple[Function, Function]]
 
 
 class Blocks(Owner):
@@ -37,22 +36,36 @@ class Blocks(Owner):
     def set_operator(self, A: Operator) -> None:
         """Split the matrix, and build the solvers of its blocks."""
         self.destroy()
-        self._A, self.product, PETSc = A, A.check.product, load("petsc4py.PETSc")
-        kinds, parts = PETSc.PC.FieldSplitSchurFactType, A.fields.parts
-        recipe: Callable[[Any, Any, Any, Any], tuple[Function, Function]]
+        self._A, self.product, self._shells = A, A.check.product, list[GuardedShell]()
+        kinds = load("petsc4py.PETSc").PC.FieldSplitSchurFactType
         if A.fields.has_pressure:
-            name, recipe, kind, parts = "Darcy flow", self._darcy, kinds.FULL, parts[::-1]
+            name, self._apply = "Darcy flow", self._fieldsplit(self._darcy, kinds.FULL, -1)
         elif A.has_scalar_potential:
-            name, recipe, kind = "an A-V form", self._potential, kinds.LOWER
+            name, self._apply = "an A-V form", self._fieldsplit(self._potential, kinds.LOWER, 1)
         else:
-            name, recipe, kind = "a gauge by a multiplier", self._multiplier, kinds.UPPER
+            name, self._apply = "a gauge by a multiplier", self._multiplier()
+        self.description = f"blocks for {name}, with {self._cycle.description}"
+
+    def apply(self, residual: Array) -> Array:
+        """Return the correction for a residual."""
+        correction = self._apply(residual)
+        for shell in self._shells:
+            shell.reraise()
+        return correction
+
+    def _index_sets(self) -> list[Any]:
+        PETSc, first = load("petsc4py.PETSc"), self._A.matrix.getOwnershipRange()[0]
+        rows = [(first + part.rows).astype(PETSc.IntType) for part in self._A.fields.parts]
+        return [self.keep(PETSc.IS().createGeneral(part, comm=self.comm)) for part in rows]
+
+    def _fieldsplit(self, recipe: Recipe, kind: int, order: int) -> Function:
+        """Return PETSc's block factorisation of a kind, with the fields in order or reversed."""
+        PETSc = load("petsc4py.PETSc")
         pc = self.keep(PETSc.PC().create(self.comm))
         pc.setOptionsPrefix("tn_blocks_")
-        pc.setOperators(A.matrix)
+        pc.setOperators(self._A.matrix)
         pc.setType("fieldsplit")
-        for i, part in enumerate(parts):
-            rows = (A.matrix.getOwnershipRange()[0] + part.rows).astype(PETSc.IntType)
-            pc.setFieldSplitIS((str(i), self.keep(PETSc.IS().createGeneral(rows, comm=self.comm))))
+        pc.setFieldSplitIS(*zip("01", self._index_sets()[::order], strict=True))
         pc.setFieldSplitType(PETSc.PC.CompositeType.SCHUR)
         pc.setFieldSplitSchurFactType(kind)
         pc.setUp()
@@ -64,47 +77,41 @@ class Blocks(Owner):
             ksp.setType("preonly")
             (inner := self.keep(ksp.getPC())).setType("python")
             inner.setPythonContext(shell)
-        self._apply = self.function(pc.apply, A.matrix)
-        self.description = f"a fieldsplit for {name}, with {self._cycle.description}"
-
-    def apply(self, residual: Array) -> Array:
-        """Return the correction for a residual."""
-        correction = self._apply(residual)
-        for shell in self._shells:
-            shell.reraise()
-        return correction
+        return self.function(pc.apply, self._A.matrix)
 
     def _potential(self, A00: Any, _: Any, __: Any, A11: Any) -> tuple[Function, Function]:
         """Each diagonal block stands for itself."""
-        return self._multigrid(A00), self._scalar(A11, A11)
+        return self._multigrid(A00), self._scalar(A11)
 
-    def _multiplier(self, K: Any, _: Any, B: Any, A11: Any) -> tuple[Function, Function]:
-        """Beside ``K + γ M``, the Schur complement is the Laplacian ``B G`` over −γ."""
-        fields = self._A.fields
-        space, scalars = fields.hierarchy.space, fields.parts[1].space
+    def _multiplier(self) -> Function:
+        """Solve for the multiplier, for the field's curl, and for its gauge, in turn.
+
+        Since ``K G = 0``, the first and the last are solves with the Laplacian ``B G``. A block
+        factorisation with ``K + γ M`` takes four times the steps beside iron, as it spreads the
+        cycle's errors over the plane.
+        """
+        A, (first, second) = self._A, self._index_sets()
+        (_, rows), (scalars, others) = A.fields.parts
+        space, free = A.fields.hierarchy.space, ~A.check.dirichlet
         if (
             not versions.same_mesh(scalars.mesh, space.space.mesh)
             or scalars.ufl_element().embedded_superdegree != space.potentials.degree
         ):
             raise UnsupportedError("the multiplier's space is not that of the potentials")
-        check, (rows, others) = self._A.check, (part.rows for part in fields.parts)
-        free, M = ~check.dirichlet[rows], self.keep(fields.hierarchy.mass.copy())
-        # Weyl's law gives the lowest eigenvalue from the ratios of the diagonals.
-        ratios, power = (check.sizes[rows] / self.diagonal(M).real)[free], fields.hierarchy.dim / 2
-        top = self.ranks.max(ratios.max(initial=0))
-        lowest = top * self.ranks.sum(((ratios[ratios > 0] / top) ** -power).sum()) ** (-1 / power)
-        phase = np.sign(self.ranks.sum(self._A.phases()[rows][free].real.sum()) or 1)
-        self.scale(M, free, free)
-        (shifted := self.keep(K.copy())).axpy(0.1 * lowest * phase, M)
-        G = self.keep(space.map_from(Numbered(scalars)))
-        self.scale(G, free, ~check.dirichlet[others])
-        laplacian, masses = self.keep(B.matMult(G)), self.keep(shifted.ptap(G))
-        sizes = self.diagonal(laplacian)
-        ratio = np.divide(self.diagonal(masses), sizes, out=np.zeros_like(sizes), where=sizes != 0)
-        self.scale(
-            laplacian, -np.divide(1, ratio, out=np.zeros_like(ratio), where=ratio != 0), None
-        )
-        return self._multigrid(shifted), self._scalar(laplacian, A11)
+        K, B = (self.keep(A.matrix.createSubMatrix(part, first)) for part in (first, second))
+        self.scale(G := self.keep(space.map_from(Numbered(scalars))), free[rows], free[others])
+        cycle, inverse = self._multigrid(K), self._scalar(self.keep(B.matMult(G)))
+        gradient, constraint = (self.function(C.mult, C) for C in (G, B))
+        divergence, force = (self.function(C.multTranspose, C, transposed=True) for C in (G, B))
+
+        def apply(residual: Array) -> Array:
+            x, f, g = np.empty_like(residual), residual[rows], residual[others]
+            x[others] = multiplier = inverse(np.where(free[others], divergence(f), g))
+            field = cycle(f - force(multiplier))
+            x[rows] = field + gradient(inverse(g - constraint(field)))
+            return x
+
+        return apply
 
     def _darcy(self, C: Any, B: Any, Bt: Any, M: Any) -> tuple[Function, Function]:
         """With a small storage term added to C, the pressure is eliminated cell by cell.
@@ -162,9 +169,10 @@ class Blocks(Owner):
         self._cycle.set_operator(operator)
         return self._cycle.apply
 
-    def _scalar(self, laplacian: Any, A11: Any) -> Function:
-        """Solve with a Laplacian, and with the scalar block on its Dirichlet rows."""
-        fixed, diagonal = self._A.check.dirichlet[self._A.fields.parts[1].rows], self.diagonal(A11)
+    def _scalar(self, laplacian: Any) -> Function:
+        """Solve with a Laplacian on the scalar field, and with the matrix on its Dirichlet rows."""
+        rows = self._A.fields.parts[1].rows
+        fixed, diagonal = self._A.check.dirichlet[rows], self.diagonal(self._A.matrix)[rows]
         kept = ~fixed & (self.diagonal(laplacian) != 0)
         solve = scalar_solver(self, laplacian, kept, _SCALAR_SHIFT)
         inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=fixed)

@@ -60,7 +60,7 @@ def algebraic_cycle(owner: Owner, matrix: Any, kept: Array) -> Function:
 def _turn(owner: Owner, diagonal: Array) -> Any:
     """Return the unit number that centres the diagonal's phases on the positive axis."""
     if not np.iscomplexobj(diagonal):
-        return 1.0
+        return -1.0 if owner.ranks.sum(np.sign(diagonal).sum()) < 0 else 1.0
     mean = np.angle(owner.ranks.sum(np.exp(1j * np.angle(diagonal)).sum()))
     angles = np.angle(diagonal * np.exp(-1j * mean))
     above, below = (owner.ranks.max((sign * angles).max(initial=0)) for sign in (1, -1))

@@ -83,7 +83,9 @@ class MatrixMultigrid(Tabular, Owner):
             self.product = product
         potential = LocalRows(self, B).patches(*spaces.patches[1], np.where(seen, floors, np.inf))
         weights = np.divide(free, np.sqrt(sizes), out=np.zeros(len(free)), where=sizes > 0)
-        relax = patch_smoother(product, field, self._through(G, potential), weights, self.ranks)
+        relax = patch_smoother(
+            product, field, self._through(G, potential), weights, self.ranks, masses.dtype
+        )
         steps = 3 if space.is_lowest else 2 if space.degree <= STARS[spaces.dim] else space.degree
         row[2] = f"{steps} + {steps} Chebyshev steps on patches"
         if not space.is_lowest:

@@ -19,17 +19,17 @@ class Masses(NamedTuple):
     """What a matrix does to the gradients, or in H(div) to the curls, which have no stiffness.
 
     Attributes:
-        seen: Whether each row meets a mass.
-        missing: Whether each row is free and meets none, nor any other field. A gradient that
+        missing: Whether each row is free and meets no mass, nor any other field. A gradient that
             vanishes on all other rows is in the null space.
         are_missing: Whether any rank has such a row.
-        weakest: A small quantile of the ratio of mass to stiffness, where there is mass.
+        ratios: Each row's ratio of mass to stiffness, roughly, and zero where none is seen.
+        weakest: A small quantile of those that are not zero.
         is_wave: Whether the mass has, on the whole, the opposite sign to the stiffness.
     """
 
-    seen: Array
     missing: Array
-    are_missing: bool = False
+    are_missing: bool
+    ratios: Array
     weakest: float = 1.0
     is_wave: bool = False
 
@@ -60,7 +60,7 @@ class Operator(Owner):
         self.check = self._check(transposed=False)
         self.masses = self._masses()
         if self.is_gauged:
-            self.check.unique = self.masses.seen & (not self.has_scalar_potential)
+            self.check.unique = (self.masses.ratios > 0) & (not self.has_scalar_potential)
 
     @classmethod
     def of_copy(cls, matrix: Any, fields: Fields, old: "Operator | None") -> "Operator":
@@ -127,6 +127,15 @@ class Operator(Owner):
         """Whether the matrix is known to be singular, in a way that changes no physical field."""
         return self.masses.are_missing or self.has_scalar_potential
 
+    def resembles(self, old: "Operator") -> bool:
+        """Tell whether an earlier matrix's preconditioner can still see this one's errors.
+
+        It cannot where the mass has fallen, since the residual then hides an error in a gradient.
+        """
+        fallen = self.ranks.sum(np.count_nonzero(self.masses.ratios < old.masses.ratios / 30))
+        # The ratios come from random fields, so a few fall by chance.
+        return fallen <= 2 + 1e-4 * self.source.size[0] and self.is_gauged == old.is_gauged
+
     def largest_in_groups(self, values: Array) -> Array:
         """Return for each row the largest of some sizes on its mesh entity."""
         if (groups := self.fields.groups) is None:
@@ -177,7 +186,7 @@ class Operator(Owner):
         """Apply the matrix to the gradients of random potentials that vanish on the walls."""
         check, nowhere = self.check, np.zeros(self.size, dtype=bool)
         if not self.fields.family or self.fields.has_pressure:
-            return Masses(nowhere, nowhere)
+            return Masses(nowhere, False, np.zeros(self.size))
         spaces, rows = self.fields.hierarchy, self.fields.parts[0].rows
         G, spread = spaces.derivative, spaces.derivative_squares
         bounds = spread(check.sizes[rows]) * (spread(check.dirichlet[rows]) == 0)
@@ -209,4 +218,6 @@ class Operator(Owner):
         is_wave = self.ranks.sum(seen.any()) and (energy * np.conj(stiffness)).real < -0.01 * abs(
             energy * stiffness
         )
-        return Masses(seen, missing, bool(self.ranks.sum(missing.any())), weakest, bool(is_wave))
+        return Masses(
+            missing, bool(self.ranks.sum(missing.any())), seen * responses, weakest, bool(is_wave)
+        )

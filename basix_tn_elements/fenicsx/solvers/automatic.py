@@ -145,6 +145,13 @@ class AutomaticSolver:
             result = self._directly(b, "it solves with the transpose", transposed=True)
         else:
             result = self._solved(b, control)
+        # A null pivot is a surprise unless it comes from the gauge of an A-V form.
+        if (
+            self._preconditioner is self.factors
+            and self.factors.is_singular
+            and not A.has_scalar_potential
+        ):
+            result = replace(result, error=inf)
         x = self.guarantees.accepted(result, control.rtol)
         is_direct = self.report.ksp_type == "preonly"
         if not is_direct or (self.loads <= 4 and self._usage.spare_steps > costs.WORTH_KEEPING):
@@ -211,12 +218,13 @@ class AutomaticSolver:
 
     def _may_keep(self) -> bool:
         """Tell whether to try the preconditioner of an earlier matrix."""
-        if self._preconditioner is None:
+        if self._built_on is None:
             return False
         usage, loads = self._usage, max(self.expected_loads, self._loads_before)
         # Each load would pay the extra steps again.
         pays = usage.set_up / usage.step > costs.WORTH_KEEPING * max(1, loads / 2)
-        return self._must_keep or (pays and self._wait < 0 and usage.spare_steps > 0)
+        pays &= self._wait < 0 and usage.spare_steps > 0
+        return self._must_keep or (pays and self._current().resembles(self._built_on))
 
     def _why_outgrown(self) -> str | None:
         """Say so if one cycle has served for so long that factors would have been cheaper."""
@@ -263,8 +271,11 @@ class AutomaticSolver:
         self, b: Array, control: Control, stagnation: StagnationTest, reason: str
     ) -> SolveResult:
         A, inverse = self._current(), self._preconditioner
-        assert inverse is not None
+        assert inverse is not None and self._built_on is not None
         check, is_fresh, is_factors = A.check, self._built_on is A, inverse is self.factors
+        if not is_fresh and check.condition is None and not self._must_keep:
+            # The kept preconditioner would only measure that of its own matrix again.
+            check.condition = self._built_on.check.condition
         # With few steps, the solve that GMRES takes at its end is worth the flexible one's memory.
         method = "cg" if is_fresh and inverse.is_definite else "fgmres" if is_factors else "gmres"
         steps = inverse.product if is_fresh else check.product, inverse.apply
@@ -293,7 +304,7 @@ class AutomaticSolver:
         self.report = Report(
             name, "lu" if is_factors else "python", stagnation.steps, words, reason
         )
-        return replace(result, error=inf) if is_factors and self.factors.is_singular else result
+        return result
 
     def _directly(self, b: Array, reason: str, transposed: bool = False) -> SolveResult:
         A, factors = self._current(), self.factors
@@ -308,7 +319,7 @@ class AutomaticSolver:
             self._factorise()
         self._count(1, True)
         self.report = Report("preonly", "lu", 1, factors.description, reason)
-        return replace(result, error=inf) if factors.is_singular else result
+        return result
 
     def _factorise(self) -> None:
         self._drop_cycle()
