@@ -51,6 +51,7 @@ class SciPyEigensolvers:
         products = [lambda X, f=f: applied(f, X.T).T for f in (A, M)]
         options = {"tol": atol, "largest": False, "retResidualNormsHistory": True}
         X, left, spare = start.T, MAX_STEPS, len(start) - count
+        dropped = Modes(np.empty(0), start[:0])
         # SciPy never wakes a vector that has once converged, though another may take its place.
         while left > 0:
             with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -58,12 +59,15 @@ class SciPyEigensolvers:
                     products[0], X, products[1], precondition, maxiter=left, **options
                 )
             if np.abs(history[-1][:count]).max() <= 2 * atol:
-                return Modes(values, X.T)
+                return Modes(np.append(values, dropped.values), np.vstack([X.T, dropped.vectors]))
             left -= max(5, len(history))
             # It returns the block of least mean residual. The last spare may make that an early
             # one, and with too few vectors awake it is the start.
             if spare:
-                X, spare = X[:, : count + max(1, spare - 1)], spare - 1
+                end = count + max(1, spare - 1)
+                rest = np.vstack([X.T[end:], dropped.vectors])
+                dropped = Modes(np.append(values[end:], dropped.values), rest)
+                X, spare = X[:, :end], spare - 1
             elif len(history) <= 2:
                 options["tol"] /= 4
         raise np.linalg.LinAlgError(

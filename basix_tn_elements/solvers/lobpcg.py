@@ -14,6 +14,8 @@ from basix_tn_elements.support.arrays import Array
 _SHIFT, _PENALTY = 0.6, 4.5
 # The tolerance of a first round, and the static fields beyond which the search gives up.
 _ROUGH, _MOST_STATICS = 0.05, 30
+# The least gap from the highest eigenvalue sought to the end of the block, as a part of the former.
+_GAP = 0.05
 
 
 class Cycles(NamedTuple):
@@ -75,6 +77,15 @@ def by_cycle(
     def aim(lowest: float) -> float:
         return _ROUGH if rtol is None else (min(rtol, 1e-8) * max(lowest, 0.01)) ** 0.5 / 2
 
+    def unsettled(spares: Array, gaps: Array, rtol: float) -> float:
+        """Return a tolerance for spare vectors that may yet sink below the modes, or else zero."""
+        plain, true = errors(spares)
+        # The first bound limits a vector's share of a lower mode, and the second its value's fall.
+        allowed = np.minimum(np.maximum(gaps / 4, 0.03), (np.abs(gaps) / 8 + rtol) ** 0.5)
+        return (
+            0.0 if (true <= allowed).all() else (plain * allowed / true)[true > allowed].min() / 2
+        )
+
     # The scale is that of the highest eigenvalue sought. A rough first round corrects a guess.
     block, scale, tolerance = pencil.random(0), cycles.guess / pencil.unit, _ROUGH
     if start is not None and (highest := start.values[count - 1]) > 0.01 * cycles.guess:
@@ -82,7 +93,7 @@ def by_cycle(
         block = applied(pencil.inward, start.vectors[: _block_size(count) - 1])
         scale, tolerance = highest / pencil.unit, aim(start.values[0] / highest)
     wanted, penalty, ratio, built = count, _PENALTY, 0.0, 0.0
-    for _ in range(20):
+    for _ in range(30):
         new = pencil.random(max(0, _block_size(wanted) - len(block)))
         if rebuilt := scale != built:
             cycle, built = pencil.inverse(cycles.shifted(_SHIFT * scale * pencil.unit)), scale
@@ -100,6 +111,13 @@ def by_cycle(
         ratio = plain[np.argmax(true)] / true.max()
         if (gradients := values - curls > 0.5 * values + tolerance).any():
             block = found[~gradients]
+        # A value's error is the square of its residual over its gap to the modes beyond the block.
+        sought, spare = (
+            slice(statics, statics + count),
+            lifted[wanted : len(block)] / scale - _SHIFT,
+        )
+        gaps = lifted[-1] / scale - _SHIFT - values[sought]
+        margins = np.maximum(3, 0.8 / np.maximum(gaps, _GAP))
         # A value that is no larger than its error may be that of a static field.
         is_low = max(STATIC, 10 * true[-1] ** 2) < values[-1] < 0.3 and statics < wanted
         if values[-1] > 1.5 or is_low:
@@ -114,10 +132,20 @@ def by_cycle(
             break
         elif wanted - statics < count:
             wanted = count + statics * (1 + (statics == wanted))
-        elif (3 * true[statics:] ** 2 > rtol * curls[statics:]).any():
-            tolerance = min(tolerance / 1.5, (rtol * curls[statics]) ** 0.5 / 2)
+        elif gaps[-1] < _GAP * values[sought][-1]:
+            # The block ends inside a cluster, whose modes it cannot tell apart until it holds all.
+            wanted = _block_size(wanted) + wanted - count
+            if 5 * _block_size(wanted) > pencil.size:
+                break
+        elif (margins * true[sought] ** 2 > rtol * curls[sought]).any():
+            tolerance = min(tolerance / 1.5, (rtol * curls[sought] / margins).min() ** 0.5 / 1.2)
+        elif len(block) > wanted and (
+            atol := unsettled(block[wanted:], spare - values[sought][-1], rtol)
+        ):
+            # A start converges before the random vector has found a mode that the start lacks.
+            block = solvers.lowest(operator, pencil.mass, precondition, block, len(block), atol)[1]
         else:
-            return pencil.outward(pencil.within(found[statics:][:count]))
+            return pencil.outward(pencil.within(found[sought]))
     raise np.linalg.LinAlgError(
         "the modes did not converge, or there are too many static fields; use solver='direct'"
     )
