@@ -34,12 +34,15 @@ class Pencil:
         count: How many modes are wanted.
         ranks: The processes.
         seed: Must differ between them.
+        is_mixed: Whether there are several fields, so that M may be singular or indefinite.
 
     Attributes:
         weights: A vector here, times these, is the caller's.
         unit: An eigenvalue here, times this, is the caller's.
         size: The number of free entries.
         top: About the largest eigenvalue.
+        ratios: K's diagonal here.
+        is_mixed: As given.
     """
 
     def __init__(
@@ -51,7 +54,9 @@ class Pencil:
         count: int,
         ranks: Ranks,
         seed: int = 0,
+        is_mixed: bool = False,
     ) -> None:
+        self.is_mixed = is_mixed
         self._products, self.dtype, self.ranks = products, np.dtype(dtype), ranks
         free = sizes[1] > 0
         self.weights = np.divide(1, np.sqrt(sizes[1]), out=np.zeros(len(free)), where=free)
@@ -60,7 +65,7 @@ class Pencil:
         # A ratio goes as 1 / (ε μ h²), so this is Weyl's law for the number of modes.
         volume = ranks.sum(((ratios[ratios > EPS * top] / top) ** (-dim / 2)).sum())
         self.unit = top * (count / (volume or 1)) ** (2 / dim)
-        self.top = top / self.unit
+        self.top, self.ratios = top / self.unit, sizes[0] * self.weights**2 / self.unit
         self._rng = np.random.default_rng(seed)
 
     def stiffness(self, x: Array) -> Array:
@@ -109,6 +114,8 @@ class Pencil:
     @cached_property
     def is_hermitian(self) -> bool:
         """Whether both matrices are, and M seems positive."""
+        if self.is_mixed:
+            return False
         x = self.random(1)
         return self._mirrors(np.conj) and self.gram(x, applied(self.mass, x)).real.item() > 0
 
@@ -137,20 +144,44 @@ class Pencil:
                 values = values.real
         return Modes(values, mixes.T @ basis)
 
+    def krylov(self, operator: Function, steps: int) -> Array:
+        """Return an orthonormal basis of an operator's Krylov space, from a random vector."""
+        basis, x = self.random(0), self.random(1)
+        while len(basis) < steps and len(x := self.orthonormal(applied(operator, x), basis)):
+            basis = np.vstack([basis, x])
+        return basis
+
+    def spanning(self, vectors: Array) -> Array:
+        """Return an orthonormal basis of some vectors, or in a real problem of their two parts."""
+        if self.dtype.kind != "c" and np.iscomplexobj(vectors):
+            vectors = np.vstack([vectors.real, vectors.imag])
+            vectors = vectors[self.norms(vectors) > 0]
+        return self.orthonormal(vectors, vectors[:0])
+
     def residuals(self, modes: Modes) -> Array:
         """Return each one's, as a change of its eigenvalue, less what round-off explains."""
         masses = applied(self.mass, modes.vectors)
         left = applied(self.stiffness, modes.vectors) - modes.values[:, None] * masses
         return self.norms(left) / self.norms(masses) - 1e3 * EPS * self.top
 
-    def outward(self, modes: Modes) -> Modes:
+    def outward(self, modes: Modes, is_orthogonal: bool = True) -> Modes:
         """Return the caller's modes, in rising order and orthonormal in the mass.
 
         With loss, that holds for the product without a conjugate, and only if M is symmetric.
+        If M is Hermitian and indefinite, a mode's product with itself is 1 or −1.
+        ``is_orthogonal`` says that the modes come from `within`.
         """
         values, vectors = modes.take(np.argsort(modes.values.real, kind="stable"))
         masses = applied(self.mass, vectors)
-        if self.dtype.kind == "c" and not self.is_hermitian and self._mirrors(lambda z: z):
+        if self.is_hermitian and is_orthogonal:
+            vectors = vectors / np.sqrt(np.abs(self.dots(vectors, masses)))[:, None]
+        elif not np.iscomplexobj(values) and self._mirrors(np.conj):
+            products = self.gram(vectors, masses)
+            scales, signs = np.abs(np.diag(products)) ** -0.5, np.sign(np.diag(products).real)
+            root = linalg.sqrtm((signs * scales)[:, None] * products * scales)
+            root = root.astype(complex) if self.dtype.kind == "c" else root.real
+            vectors = np.linalg.solve(root.T, scales[:, None] * vectors)
+        elif self.dtype.kind == "c" and self._mirrors(lambda z: z):
             products = self.gram(vectors.conj(), masses)
             # Only the copies of one eigenvalue are mixed. The scaling keeps off the root's cut.
             scales = np.diag(products) ** -0.5

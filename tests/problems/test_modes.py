@@ -21,7 +21,7 @@ from scipy import linalg, optimize, special
 
 import basix_tn_elements as tn
 from basix_tn_elements.multigrid.mode_levels import ModeLevels
-from basix_tn_elements.solvers import eigensolvers
+from basix_tn_elements.solvers import eigensolvers, modes
 from basix_tn_elements.solvers.pencil import applied
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -139,6 +139,55 @@ def test_a_mode_below_the_shift_is_found(k):
     phases = np.exp(1j * k * shifts[:, 0])
     omega = tn.solve_modes(tn.Mesh(nodes, cells), 3, 3, shifts=shifts, phases=phases).omega
     assert np.isclose(omega[0], k, rtol=1e-6, atol=0) and omega[1] > 4
+
+
+def joined(*meshes):
+    """Return one mesh of several pieces, side by side."""
+    firsts = np.cumsum([0] + [len(mesh.nodes) for mesh in meshes])
+    nodes = [mesh.nodes + 3 * i for i, mesh in enumerate(meshes)]
+    return tn.Mesh(np.vstack(nodes), np.vstack([m.cells + firsts[i] for i, m in enumerate(meshes)]))
+
+
+@pytest.mark.parametrize("ratio", [0.99, 0.9999])
+def test_a_mode_that_the_start_lacks_is_found(ratio):
+    piece = tn.Mesh(np.eye(3, 2), [[0, 1, 2]])  # At degree 1 it has no free DoF.
+    size = dense(tn.Space(piece, "N2E", 3))[0].real / (ratio * np.pi)
+    mesh = joined(tn.Mesh.unit_cube(16, 2), tn.Mesh(size * piece.nodes, piece.cells))
+    omega = tn.solve_modes(mesh, 3, 1, solver="iterative").omega
+    assert np.allclose(omega, ratio * np.pi, rtol=1e-8, atol=0)
+
+
+@each_solver
+@pytest.mark.parametrize(("spacing", "count"), [(1e-6, 1), (1e-7, 3)])
+def test_a_cluster_that_is_larger_than_count(solver, spacing, count):
+    one, sizes = tn.Mesh.unit_cube(3, 2), 1 + spacing * np.arange(12)
+    mesh = joined(*(tn.Mesh(size * one.nodes, one.cells) for size in sizes))
+    exact = np.sort(np.outer(dense(tn.Space(one, "N2E", 2)), 1 / sizes), axis=None)[:count]
+    omega = tn.solve_modes(mesh, 2, count, solver=solver).omega
+    assert np.allclose(omega, exact, rtol=1e-8, atol=0)
+
+
+@pytest.mark.parametrize("length", [1.0, 1e-6])
+def test_a_band_beside_gamma_is_found_or_said_to_be_lost(length):
+    def lowest(k):
+        mesh = tn.Mesh(length * cell.nodes, cell.cells)
+        bloch = {"shifts": length * np.eye(2), "phases": np.exp([1j * k, 0])}
+        return length * tn.solve_modes(mesh, 2, 4, **bloch).omega[0]
+
+    cell = tn.Mesh.unit_cube(8, 2)
+    assert np.isclose(lowest(2e-4), 2e-4, rtol=1e-5, atol=0)
+    for k in (1e-5, 1e-9):
+        with pytest.warns(UserWarning, match="round-off"):
+            lowest(k)
+    assert np.isclose(lowest(2 * np.pi), 2 * np.pi, rtol=1e-3)
+
+
+def test_near_above_the_modes_needs_no_dense_solve(monkeypatch):
+    monkeypatch.setattr(modes, "_whole_space", None)
+    V, omega, _ = tn.solve_modes(mesh := tn.Mesh.unit_cube(7, 2), 2, 2, near=500.0)
+    assert np.allclose(omega, dense(V)[-2:], rtol=1e-8)
+    with pytest.raises(ValueError, match="check the units"):
+        tn.solve_modes(mesh, 2, 2, near=6.3e9)
 
 
 @pytest.mark.parametrize("epsilon", [-1.0, 1j])

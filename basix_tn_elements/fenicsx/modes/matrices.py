@@ -1,6 +1,7 @@
 """The two matrices of an eigenproblem in DOLFINx, and their factors."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class ModeMatrices:
         bcs: The Dirichlet conditions.
         free: Whether each owned DoF is.
         count: How many modes are wanted.
+        offset: The multiple of the mass that is taken from the stiffness.
 
     Attributes:
         K: The stiffness matrix, with the identity on what is fixed.
@@ -31,7 +33,13 @@ class ModeMatrices:
     """
 
     def __init__(
-        self, owner: Owner, forms: Sequence[Any], bcs: Any, free: Array, count: int
+        self,
+        owner: Owner,
+        forms: Sequence[Any],
+        bcs: Any,
+        free: Array,
+        count: int,
+        offset: complex = 0,
     ) -> None:
         V, assemble = (
             forms[0].arguments()[0].ufl_function_space(),
@@ -42,24 +50,48 @@ class ModeMatrices:
         self.K, self._M = matrices = [owner.keep(assemble(form(f), bcs=bcs)) for f in forms]
         for matrix in matrices:
             matrix.assemble()
-        groups = Numbered(V).entities
+        if offset:
+            self.K.axpy(-offset, self._M)
+            owner.set_diagonal(self.K, np.where(free, owner.diagonal(self.K), 1))
+        self._is_mixed = V.ufl_element().is_mixed
+        groups = _entities(V) if self._is_mixed else Numbered(V).entities
         self.checks = K, M = [owner.check(A, groups=groups) for A in matrices]
         masses = free * np.abs(owner.diagonal(self._M))
+        ratios = np.divide(K.sizes, M.sizes, out=np.zeros(len(free)), where=masses > 0)
+        if self._is_mixed and (top := owner.ranks.max(ratios.max(initial=0))):
+            # A field without a mass, such as a multiplier, takes its scale from the stiffness.
+            scaled = free & (masses == 0) & (K.weights > 0)
+            masses[scaled] = K.weights[scaled] ** -2 / top
         if owner.ranks.sum(np.count_nonzero(free & (masses == 0))):
             raise ValueError("m vanishes in some cells; give it a mass everywhere")
-        self._sizes = K.sizes / np.where(free, M.sizes, 1) * masses, masses
+        self._sizes = ratios * masses, masses
 
     def pencil(self, products: Sequence[Function] = ()) -> Pencil:
         """Return the problem, with the matrices' products or with faster ones."""
         products, dtype = products or [j.product for j in self.checks], self.checks[0].probe.dtype
         owner = self._owner
-        return Pencil(products, self._sizes, dtype, *self._shape, owner.ranks, owner.comm.rank)
+        return Pencil(
+            products, self._sizes, dtype, *self._shape, owner.ranks, owner.comm.rank, self._is_mixed
+        )
 
-    def factorise(self, shift: complex, is_low: bool) -> Function:
-        """Return a solver of ``K − shift × M``, and free the last one."""
-        (owner := self._latest).destroy()
+    def factorise(self, shift: complex, is_low: bool, keeps_last: bool) -> Function:
+        """Return a solver of ``K − shift × M``, and free the last one unless it is to be kept."""
+        owner = self._latest
+        if not keeps_last:
+            owner.destroy()
         (matrix := owner.keep(self.K.copy())).axpy(-shift, self._M)
         owner.set_diagonal(matrix, np.where(self._free, owner.diagonal(matrix), 1))
         # Below the spectrum the gradients' pivots are small, and to delay them only adds fill.
         threshold = 1e-7 if is_low else None
         return Factors(owner, matrix, owner.check(matrix), "tn_modes_", {}, threshold).solve
+
+
+def _entities(W: Any) -> Array:
+    """Give one number to the owned DoFs of a mixed space that share a field and a mesh entity."""
+    index_map = W.dofmap.index_map
+    numbers = np.arange(index_map.size_local + index_map.num_ghosts)
+    for i, element in enumerate(W.ufl_element().sub_elements):
+        for local in filter(None, chain(*element.entity_dofs)):
+            dofs = W.sub(i).dofmap.list[:, local]
+            numbers[dofs] = dofs.min(axis=1, keepdims=True)
+    return numbers[: index_map.size_local]

@@ -100,7 +100,8 @@ def solve_modes(
         def direct() -> Modes:
             P = sparse.eye_array(V.ndofs, format="csr")[:, np.delete(np.arange(V.ndofs), fixed)]
             P = P if shifts is None else periodic_constraint(V, shifts, phases, fixed=fixed)
-            values, vectors = _by_factors(V, terms, P, count, near, solvers, options.rtol)
+            k = _wave_number(shifts, phases)
+            values, vectors = _by_factors(V, terms, P, k, count, near, solvers, options.rtol)
             return Modes(values, np.ascontiguousarray((P @ vectors.T).T))
 
         def iterative() -> Modes:
@@ -121,10 +122,22 @@ def solve_modes(
     return ModeSolution(V, omega[order], E[order])
 
 
+def _wave_number(shifts: Any, phases: Any) -> float:
+    """Return the length of the wave vector that has these Bloch phases and is nearest to zero."""
+    if phases is None:
+        return 0.0
+    angles = np.log(np.ravel(phases) + 0j)
+    # A whole turn leaves round-off in a phase.
+    angles[np.abs(angles) < 1e-14] = 0
+    shifts = np.atleast_2d(shifts)
+    return float(np.linalg.norm(np.linalg.pinv(shifts) @ np.broadcast_to(angles, len(shifts))))
+
+
 def _by_factors(
     V: Space,
     terms: tuple[Term, Term],
     P: sparse.csr_array,
+    wave_number: float,
     count: int,
     near: complex | None,
     solvers: modes.Eigensolvers,
@@ -139,11 +152,26 @@ def _by_factors(
     sizes = np.abs(K.diagonal()), np.abs(M.diagonal())
     pencil = Pencil((K.dot, M.dot), sizes, dtype, V.mesh.dim, count, OneRank())
 
-    def factorise(shift: complex, _: bool) -> Function:
+    def factorise(shift: complex, *_: bool) -> Function:
         factors = Factors(sparse.csr_array(K - shift * M, dtype=dtype), "move near")
         return lambda b: factors.apply(b[:, None])[:, 0]
 
-    return modes.by_factors(pencil, count, near, 0.5, factorise, solvers, rtol)
+    # A branch that starts from a static field has ω = c k, and Weyl's law gives about that speed.
+    dim, volume = V.mesh.dim, np.abs(V.mesh.determinants).sum()
+    branch = (volume / count) ** (2 / dim) * wave_number**2 / 100 if wave_number else np.inf
+    is_low = branch < 100 * modes.STATIC
+    found = modes.by_factors(
+        pencil, count, near, 0.5, factorise, solvers, rtol, has_low_mode=is_low
+    )
+    if branch < 1e3 * (noise := modes.ROUND_OFF * pencil.top):
+        omega, centre = np.emath.sqrt(found.values), near or 0.0
+        low = np.count_nonzero(np.abs(found.values) < 1e6 * noise * pencil.unit)
+        if low < min(count, dim - 1) and np.abs(omega - centre).max() > abs(centre):
+            warn(
+                "the phases are so near to 1 that round-off may hide the lowest modes among the "
+                "static fields; move the phases away from 1, or set them to 1"
+            )
+    return found
 
 
 def _by_cycle(
