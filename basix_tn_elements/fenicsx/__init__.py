@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from basix_tn_elements.fenicsx.matrices.periodic import periodic_constraint
     from basix_tn_elements.fenicsx.matrices.point_blocks import lumped_mass, mass_preconditioner
     from basix_tn_elements.fenicsx.modes.eigenmodes import eigenmodes
+    from basix_tn_elements.fenicsx.modes.ports import port_modes
     from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
     from basix_tn_elements.fenicsx.solvers.set_multigrid import set_multigrid
     from basix_tn_elements.fenicsx.spaces.adapter import space
@@ -32,6 +33,7 @@ _MODULES = {
     "lumped_mass": "matrices.point_blocks",
     "mass_preconditioner": "matrices.point_blocks",
     "operator": "matrices.matrix_free",
+    "port_modes": "modes.ports",
     "preconditioner": "matrices.matrix_free",
     "set_multigrid": "solvers.set_multigrid",
     "space": "spaces.adapter",
@@ -49,6 +51,7 @@ __all__ = [
     "mass_preconditioner",
     "operator",
     "periodic_constraint",
+    "port_modes",
     "preconditioner",
     "set_multigrid",
     "space",
