@@ -92,7 +92,7 @@ def by_cycle(
         # One vector stays random: by symmetry, a start may lack every trace of some mode.
         block = applied(pencil.inward, start.vectors[: _block_size(count) - 1])
         scale, tolerance = highest / pencil.unit, aim(start.values[0] / highest)
-    wanted, penalty, ratio, built = count, _PENALTY, 0.0, 0.0
+    wanted, penalty, ratio, built, has_stalled = count, _PENALTY, 0.0, 0.0, False
     for _ in range(30):
         new = pencil.random(max(0, _block_size(wanted) - len(block)))
         if rebuilt := scale != built:
@@ -101,9 +101,16 @@ def by_cycle(
         if rebuilt:
             # A little less, as the errors grow smoother, and a second round costs more than a step.
             ratio = 0.8 * np.divide(*errors(block[wanted - 1 : wanted])).item()
-        lifted, block = solvers.lowest(
-            operator, pencil.mass, precondition, block, wanted, tolerance * ratio
-        )
+        try:
+            lifted, block = solvers.lowest(
+                operator, pencil.mass, precondition, block, wanted, tolerance * ratio
+            )
+        except np.linalg.LinAlgError:
+            # LOBPCG stalls if its block ends inside a cluster, so it gets one larger block.
+            if has_stalled or rtol is None or 5 * _block_size(2 * wanted + 20) > pencil.size:
+                raise
+            wanted, has_stalled, tolerance = 2 * wanted + 20, True, _ROUGH
+            continue
         values, found = lifted[:wanted] / scale - _SHIFT, block[:wanted]
         curls = pencil.dots(found, applied(pencil.stiffness, found)) / scale
         statics = np.count_nonzero(curls < max(STATIC, ROUND_OFF * pencil.top / scale))

@@ -138,7 +138,9 @@ def by_factors(
     if not (is_small(pencil.size, count) or is_beside_zero):
         # A little beside it, since a caller may know an eigenvalue to all digits.
         found = search(value * (1 + np.pi / 1000), circle, count + 2, False)
-    modes = nearest(found := found or lowest(count), count)
+    # A shift that suited nearly static modes alone would be lost in round-off.
+    found = found or lowest(max(count, 4) if has_low_mode else count)
+    modes = nearest(found, count)
     if near is None and not is_pure and pencil.is_hermitian:
         # No value of Rayleigh and Ritz's is below the lowest mode.
         least = min(probe.values.real.min() for probe in [found, *probes])
@@ -206,13 +208,7 @@ def by_distance(
     def more(count: int, tolerance: float) -> Modes:
         # Two products clear a start of the infinite eigenvalues of a singular M.
         start = operator(operator(pencil.random(1)[0]))
-        try:
-            return solvers.largest(operator, start, count, tolerance, False)
-        except np.linalg.LinAlgError:
-            if 2 * count + 20 > pencil.size / 4:
-                raise
-            # A cluster needs a larger Krylov space.
-            return solvers.largest(operator, start, 2 * count + 20, tolerance, False)
+        return _largest(pencil, solvers, operator, start, count, tolerance, False)
 
     # The distances between powers may put the modes in another order.
     first = count if power == 1 else 2 * count + 10
@@ -250,6 +246,24 @@ def by_distance(
     left = applied(pencil.stiffness, vectors) - values[:, None] * applied(pencil.mass, vectors)
     _require_converged((pencil.norms(applied(solve, left)) / pencil.norms(vectors)).max(), rtol)
     return pencil.outward(Modes(values, vectors), False)
+
+
+def _largest(
+    pencil: Pencil,
+    solvers: Eigensolvers,
+    operator: Function,
+    start: Array,
+    count: int,
+    rtol: float,
+    rightmost: bool,
+) -> Modes:
+    """Run Arnoldi's method, and if it stalls inside a cluster, run it again for more modes."""
+    try:
+        return solvers.largest(operator, start, count, rtol, rightmost)
+    except np.linalg.LinAlgError:
+        if 2 * count + 20 > pencil.size / 4:
+            raise
+        return solvers.largest(operator, start, 2 * count + 20, rtol, rightmost)
 
 
 def _require_real(values: Array, slack: Array) -> None:
@@ -330,9 +344,9 @@ def _search(
     start, least = operator(pencil.random(1)[0]), 0.0
     while len(basis) < pencil.size / 3:
         if is_low and not len(basis):
-            values, vectors = solvers.largest(once, start, count, tolerance, True)
+            values, vectors = _largest(pencil, solvers, once, start, count, tolerance, True)
         else:
-            values, vectors = solvers.largest(operator, start, count, tolerance, False)
+            values, vectors = _largest(pencil, solvers, operator, start, count, tolerance, False)
             # The second solve turns round-off into static fields, and one more takes them out.
             vectors = applied(lambda x: solve(pencil.stiffness(x)), vectors)
         basis = np.vstack([basis, pencil.orthonormal(vectors, basis)])
@@ -352,7 +366,9 @@ def _search(
         if (edge := rim(modes)) is None:
             return None
         least, count = np.abs(edge / (edge - shift) ** 2).min(), max(1, count // 3)
-        missed = solvers.largest(operator, operator(pencil.random(1)[0]), 1, _LOOSE, False)
+        missed = _largest(
+            pencil, solvers, operator, operator(pencil.random(1)[0]), 1, _LOOSE, False
+        )
         if np.abs(missed.values).max() * (1 + 2 * _LOOSE) < least:
             return modes
         start = (

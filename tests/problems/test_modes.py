@@ -167,15 +167,23 @@ def test_a_cluster_that_is_larger_than_count(solver, spacing, count):
     assert np.allclose(omega, exact, rtol=1e-8, atol=0)
 
 
+def test_a_cluster_with_loss():
+    one, sizes = tn.Mesh.unit_cube(3, 2), 1 + 1e-8 * np.arange(3)
+    mesh = joined(*(tn.Mesh(size * one.nodes, one.cells) for size in sizes))
+    exact = dense(tn.Space(one, "N2E", 2))[0] / sizes[1:] / np.sqrt(1j)
+    assert np.allclose(tn.solve_modes(mesh, 2, 2, epsilon=1j).omega, exact[::-1], 1e-9, 0)
+
+
 @pytest.mark.parametrize("length", [1.0, 1e-6])
 def test_a_band_beside_gamma_is_found_or_said_to_be_lost(length):
-    def lowest(k):
+    def lowest(k, count=4):
         mesh = tn.Mesh(length * cell.nodes, cell.cells)
         bloch = {"shifts": length * np.eye(2), "phases": np.exp([1j * k, 0])}
-        return length * tn.solve_modes(mesh, 2, 4, **bloch).omega[0]
+        return length * tn.solve_modes(mesh, 2, count, **bloch).omega[0]
 
     cell = tn.Mesh.unit_cube(8, 2)
     assert np.isclose(lowest(2e-4), 2e-4, rtol=1e-5, atol=0)
+    assert np.isclose(lowest(1e-4, 1), 1e-4, rtol=1e-4, atol=0)
     for k in (1e-5, 1e-9):
         with pytest.warns(UserWarning, match="round-off"):
             lowest(k)

@@ -134,6 +134,16 @@ def test_a_guide_beside_its_cut_off_keeps_that_mode(n):
     assert np.allclose(values, cutoffs - k**2, rtol=1e-5, atol=0)
 
 
+def test_near_may_be_a_tem_mode_to_all_digits():
+    mesh, k = rectangle(8, 1, 0.45), 4.0
+    a, m, _ = lee_sun_cendes(mesh, k, by_cell(mesh, lambda x: 1 + 0 * x[0]))
+    W = a.arguments()[0].ufl_function_space()
+    plates = dx.dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: abs(x[1] - 0.225) > 0.22)
+    bc = fem.dirichletbc(fem.Function(W), fem.locate_dofs_topological(W, 1, plates))
+    values = fenicsx.eigenmodes(a, m, 3, bcs=[bc], near=-(k**2)).values
+    assert np.allclose(values + k**2, (np.pi * np.arange(3)) ** 2, rtol=1e-3, atol=1e-9)
+
+
 @pytest.mark.parametrize("near", [0.0, 25.0])
 def test_a_cylinder_as_a_body_of_revolution(near):
     """The fields go as cos φ and sin φ, and the Lagrange one is r times the azimuthal E."""

@@ -20,6 +20,7 @@ from dolfinx_helpers import IS_COMPLEX, WORLD, by_cell
 from helpers import shuffle, without
 from scipy import optimize
 from scipy.spatial.transform import Rotation
+from scipy.special import jvp, yvp
 
 import basix_tn_elements as tn
 from basix_tn_elements import fenicsx
@@ -38,14 +39,22 @@ def block(n, jitter=0.2):
     return tn.Mesh(nodes, layer.cells)
 
 
-def guide(layer, shape, element=("N1curl", 2), alone=False):
+def guide(layer, shape, element=("N1curl", 2), alone=False, order=1):
     """Map a block, shuffle and turn it. The port is at z = 0, and the sides are metal."""
-    nodes, cells = shuffle(shape(np.array(layer.nodes)), layer.cells)
+    nodes, cells = shuffle(np.array(layer.nodes), layer.cells)
+    if order == 2:
+        pairs = np.sort(cells[:, basix.topology(basix.CellType.tetrahedron)[1]]).reshape(-1, 2)
+        edges, numbers = np.unique(pairs, axis=0, return_inverse=True)
+        cells = np.hstack([cells, len(nodes) + numbers.reshape(-1, 6)])
+        nodes = np.vstack([nodes, nodes[edges].mean(axis=1)])
+    nodes = shape(nodes)
     if alone:
         domain = ufl.Mesh(basix.ufl.element("P", "tetrahedron", 1, shape=(3,)))
         mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, e=domain, x=nodes @ TURN.T)
     else:
-        mesh = dx.make_mesh(nodes @ TURN.T, cells, ranks=2 if WORLD.size == 3 else None)
+        mesh = dx.make_mesh(
+            nodes @ TURN.T, cells, order=order, ranks=2 if WORLD.size == 3 else None
+        )
     V = dx.our_space(mesh, *element) if element[0] == "N2E" else fem.functionspace(mesh, element)
     outer, length = dx.boundary_facets(mesh)[1], nodes[:, 2].max()
     port, end = (
@@ -113,6 +122,17 @@ def test_a_rectangular_guide_has_its_modes_and_no_other(element, n, size, error)
     assert np.allclose(k**2 - beta**2, k**2 - rectangle(k, size * A, size * B, 6), rtol=error)
     assert beta[0].real > 0 and not beta[0].imag
     assert (beta[1:].imag < 0).all() and not beta[1:].real.any()
+
+
+def test_curved_cells_in_a_sector_of_a_coaxial_line():
+    def sector(x):
+        return np.column_stack([(1 + x[:, :1]) * np.cos(x[:, 1:2] - [0, np.pi / 2]), x[:, 2]])
+
+    def cutoff(k):
+        return jvp(np.pi, k) * yvp(np.pi, 2 * k) - jvp(np.pi, 2 * k) * yvp(np.pi, k)
+
+    beta = guide(block(8), sector, order=2).modes(3.0).beta
+    assert np.isclose(beta[0] ** 2, 9 - optimize.brentq(cutoff, 1.5, 2.5) ** 2, rtol=1e-4)
 
 
 def test_the_first_field_is_a_sine_of_one_watt():
