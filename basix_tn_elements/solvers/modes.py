@@ -225,7 +225,12 @@ def by_distance(
             break
         nearest, wanted = modes.values[:count], max(1, count // 3)
         reach = aside + np.abs(nearest - (value if aside else shift)).max()
-        if has_statics and not low and reach > abs(shift) * (1 - _LOOSE):
+        if not (aside or low) and abs(nearest[0] - shift) < _LOOSE * reach:
+            # The round-off of a mode this near to the shift would swamp the others.
+            shift = value - (aside := 0.01 * reach)
+            solve = pencil.inverse(factorise(pencil.unit * shift, False, False))
+            basis, wanted, reach = basis[:0], first, np.inf
+        elif has_statics and not low and reach > abs(shift) * (1 - _LOOSE):
             low = pencil.inverse(factorise(-pencil.unit * tiny, not pencil.is_mixed, True))
             basis, wanted, reach = basis[:0], first, np.inf
         elif np.abs(more(1, _LOOSE).values).max() * reach * (1 + 2 * _LOOSE) < 1:

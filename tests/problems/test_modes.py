@@ -170,8 +170,8 @@ def test_a_cluster_that_is_larger_than_count(solver, spacing, count):
 def test_a_cluster_with_loss():
     one, sizes = tn.Mesh.unit_cube(3, 2), 1 + 1e-8 * np.arange(3)
     mesh = joined(*(tn.Mesh(size * one.nodes, one.cells) for size in sizes))
-    exact = dense(tn.Space(one, "N2E", 2))[0] / sizes[1:] / np.sqrt(1j)
-    assert np.allclose(tn.solve_modes(mesh, 2, 2, epsilon=1j).omega, exact[::-1], 1e-9, 0)
+    exact = np.sort(np.outer(dense(tn.Space(one, "N2E", 2)), 1 / sizes), axis=None)[:2]
+    assert np.allclose(tn.solve_modes(mesh, 2, 2, epsilon=1j).omega, exact / np.sqrt(1j), 1e-9, 0)
 
 
 @pytest.mark.parametrize("length", [1.0, 1e-6])
