@@ -43,13 +43,11 @@ def mixed(mesh, order=1):
 
 
 def by_lapack(a, m, bcs):
-    """Return every value that is finite and not zero."""
-    assemble = dx.dolfinx.fem.petsc.assemble_matrix
-    matrices = [assemble(dx.form(f), bcs=bcs, diag=d) for f, d in ((a, 0.0), (m, 1.0))]
-    for A in matrices:
-        A.assemble()
+    """Return every value that is not zero."""
+    matrices = [dx.ffcx_matrix(f, bcs) for f in (a, m)]
     K, M = (np.vstack(WORLD.allgather(A.convert("dense").getDenseArray())) for A in matrices)
-    values = linalg.eigvals(np.linalg.solve(M, K))
+    free = np.ix_(*[np.count_nonzero(M, axis=1) > 1] * 2)
+    values = linalg.eigvals(np.linalg.solve(M[free], K[free]))
     return values[abs(values) > 1e-11 * abs(values).max()]
 
 
