@@ -192,6 +192,9 @@ def by_distance(
     def once(x: Array) -> Array:
         return solve(pencil.mass(x))
 
+    def without_statics(x: Array) -> Array:
+        return solve(pencil.stiffness(x))
+
     def operator(x: Array) -> Array:
         y = once(low(pencil.stiffness(x)) if low else x)
         for _ in range(2 if len(basis) else 0):
@@ -219,7 +222,7 @@ def by_distance(
         if low:
             # The second factors leave some static field in each vector, which this takes out.
             large = np.abs(modes.values) > _LOOSE * abs(shift)
-            clean = applied(lambda x: solve(pencil.stiffness(x)), pencil.spanning(modes[1][large]))
+            clean = applied(without_statics, pencil.spanning(modes.vectors[large]))
             modes = within(basis := pencil.spanning(np.vstack([clean, modes.vectors[~large]])))
         if np.abs(inverses).max() * reach <= 1 + rtol:
             break

@@ -76,7 +76,7 @@ def solve_modes(
         progress: Show a count of the solves.
 
     Raises:
-        ValueError: If the space has fewer than ``count`` modes.
+        ValueError: If the space has fewer than ``count`` modes, or ``near`` is far above them all.
         numpy.linalg.LinAlgError: If the eigensolver does not converge.
     """
     options, V = Options(solver, rtol, progress), Space(mesh, "N2E", degree)
