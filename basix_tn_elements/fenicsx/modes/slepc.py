@@ -48,8 +48,9 @@ class SlepcEigensolvers:
             eps.getST().setPreconditionerMat(eps.getOperators()[0])
             ksp.getPC().setType("python")
             ksp.getPC().setPythonContext(Shell(inverse))
-            # Only a monitor sees the values of the vectors that have not converged.
-            history: list[Any] = []
+            # Only a monitor sees the values of the vectors that have not converged. It is never
+            # called if the start has converged.
+            history: list[Any] = [[]]
             eps.setMonitor(lambda _eps, _step, _found, values, _errors: history.append(values))
             values, vector = self._solve(eps, count).real, owner.keep(self._matrix.createVecRight())
             vectors = np.empty_like(start[: len(values)])
