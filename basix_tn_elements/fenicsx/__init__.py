@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from basix_tn_elements.fenicsx.solvers.linear_problem import LinearProblem
     from basix_tn_elements.fenicsx.solvers.plugins import set_multigrid, set_solver
     from basix_tn_elements.fenicsx.spaces.adapter import space
+    from basix_tn_elements.fenicsx.sweeps.sweep import sweep
 
 # Most of these load SciPy and Numba, which a program that only compiles forms never needs.
 _MODULES = {
@@ -38,6 +39,7 @@ _MODULES = {
     "set_multigrid": "solvers.plugins",
     "set_solver": "solvers.plugins",
     "space": "spaces.adapter",
+    "sweep": "sweeps.sweep",
 }
 
 __all__ = [
@@ -57,6 +59,7 @@ __all__ = [
     "set_multigrid",
     "set_solver",
     "space",
+    "sweep",
 ]
 
 if not TYPE_CHECKING:

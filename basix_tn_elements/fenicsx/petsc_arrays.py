@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class Owner:
         self.comm, self.ranks = comm, DolfinxRanks(comm, None)
         self._made: list[Any] = []
 
-    def __enter__(self) -> "Owner":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: Any) -> None:

@@ -126,3 +126,19 @@ def superlu_budget(fill: Fill, cell_entries: float, is_complex: bool) -> float:
     if 3 * fill.entries * (18 if is_complex else 10) > available_memory():
         return inf
     return (fill.work * (1.5 if is_complex else 1) + 300 * fill.entries) / (500 * cell_entries)
+
+
+def plain_solve(fill: Fill | None, size: int, is_complex: bool) -> float:
+    """Return the seconds in which a loop assembles one more matrix, and solves by MUMPS's LU."""
+    direct = mumps_costs(fill or Fill(10 * size, 100 * size), size, is_complex, symmetric=False)
+    return direct.factorisation + direct.substitution + 1e-6 * size
+
+
+def projection(size: int, known: int, new: int) -> float:
+    """Return the seconds in which new vectors pass a matrix, and are projected on known ones."""
+    return size * (new * (4e-8 + 1e-9 * known) + 4e-9 * known)
+
+
+def dense_solve(size: int, width: int) -> float:
+    """Return the seconds of one reduced system, with a residual of so many coordinates."""
+    return 2e-10 * (size**3 + 4 * width**2)

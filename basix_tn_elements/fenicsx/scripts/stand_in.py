@@ -199,9 +199,13 @@ class StandIn:
             solver.expected_loads = loads
             if context.failure:
                 self._refusal = context.failure
-            elif solver.loads > 50 and solver.has_current_factors and not is_default:
-                if solver.factors.costs.substitution < costs.QUICK_SUBSTITUTION:
-                    self._refusal = "so many loads on a small matrix are faster without us"
+            elif (
+                solver.loads > 50
+                and solver.has_current_factors
+                and not is_default
+                and solver.factors.costs.substitution < costs.QUICK_SUBSTITUTION
+            ):
+                self._refusal = "so many loads on a small matrix are faster without us"
             if self._refusal:
                 self._drop()
         return self._refusal
@@ -267,7 +271,7 @@ class StandIn:
 
     @contextmanager
     def _keeping_factors(self, pc: Any, matrix: Any, refusal: str) -> Iterator[None]:
-        """Keep the script's own factors of a matrix that was assembled again to the same entries."""
+        """Keep the script's own factors if the matrix was assembled again to the same entries."""
         is_same = False
         if (
             matrix is not None

@@ -59,7 +59,7 @@ class LinearProblem:
 
         self.sources, self.ufl_form, problem = sources, a, cast(Any, self)
         kwargs = versions.problem_keywords(args) | kwargs
-        L = _zero_load(a) if L is None else L
+        L = zero_load(a) if L is None else L
         prefix = (
             f"tn_problem_{next(_numbers)}_"
             if petsc_options_prefix is None
@@ -134,11 +134,12 @@ def prefixed_options(prefix: str | None) -> dict[str, Any]:
     return {k.removeprefix(prefix): v or None for k, v in options.items() if k.startswith(prefix)}
 
 
-def _zero_load(a: Any) -> Any:
+def zero_load(a: Any) -> Any:
+    """Return a linear form that is zero, or a list of them, for a form or a nested list."""
     from basix_tn_elements.fenicsx.preconditioners.fields import is_block
 
     if isinstance(a, Sequence):
-        return [_zero_load(next(filter(is_block, row))) for row in a]
+        return [zero_load(next(filter(is_block, row))) for row in a]
     test = a.arguments()[0]
     mesh, dtype = test.ufl_function_space().mesh, load("petsc4py.PETSc").ScalarType
     zero = load("dolfinx.fem").Constant(mesh, np.zeros(test.ufl_shape, dtype=dtype))

@@ -3,10 +3,11 @@
 import numpy as np
 
 from basix_tn_elements.solvers.residual_check import ResidualCheck
+from basix_tn_elements.solvers.span import Span, widened
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.ranks import Ranks
 
-# The most vectors that are kept. The span then shrinks to that of the latest half of the solutions.
+# The most vectors that are kept. The span then shrinks to that of half as many, the latest.
 _MOST = 20
 
 
@@ -14,37 +15,35 @@ class EarlierSolutions:
     """Keeps an orthonormal basis of recent solutions. Every method is collective."""
 
     def __init__(self, ranks: Ranks) -> None:
-        self._ranks, self._check = ranks, None
-        self._basis: list[Array] = []
+        self._ranks = ranks
+        self._span: Span | None = None
+        self._check: ResidualCheck | None = None
         self._images: list[Array] = []
-        self._coordinates: list[Array] = []
+        self._latest: list[Array] = []
 
     def add(self, check: ResidualCheck, x: Array) -> None:
-        """Take in a solution. The first matrix's scaling is kept, as the inner product."""
-        if not self._basis:
+        """Take in a solution. The first matrix's scaling stays, as the inner product."""
+        if self._span is None:
             self._scales = np.where(check.weights > 0, check.weights, 1)
-        if len(self._basis) == _MOST:
-            latest = [np.pad(c, (0, _MOST - len(c))) for c in self._coordinates]
-            axes, coordinates = np.linalg.qr(np.transpose(latest))
-            self._basis, self._coordinates = list(axes.T @ self._basis), list(coordinates.T)
-            self._images = []
-        vector = np.where(check.dirichlet, 0, x) / self._scales
-        if not 0 < (size := check.norm(vector)) < np.inf:
-            return
-        coordinates, rest = orthogonalised(vector / size, self._basis, self._ranks)
-        if (left := check.norm(rest)) > 1e-12:
-            self._basis.append(rest / left)
-            self._coordinates = [*self._coordinates[1 - _MOST // 2 :], np.append(coordinates, left)]
+            self._span = Span(self._ranks, len(x), x.dtype)
+        if len(self._span) == _MOST:
+            vectors = np.array([widened(row, _MOST) for row in self._latest]) @ self._span.basis
+            self._span, self._images = Span(self._ranks, len(x), x.dtype), []
+            self._latest = list(self._span.add(vectors))
+        before = len(self._span)
+        (row,) = self._span.add(np.where(check.dirichlet, 0, x)[None] / self._scales, 1e-12)
+        if len(self._span) > before:
+            self._latest = [*self._latest[1 - _MOST // 2 :], row]
 
     def guess(self, check: ResidualCheck, b: Array) -> Array | None:
         """Return the combination with the least residual, less its Dirichlet values."""
-        if not self._basis:
+        if not self._span:
             return None
         if check is not self._check:
-            self._check, self._images = check, []  # type: ignore[assignment]
-        weights = check.weights * ~check.dirichlet
-        for vector in self._basis[len(self._images) :]:
-            self._images.append(weights * check.product(self._scales * vector * ~check.dirichlet))
+            self._check, self._images = check, []
+        weights, scales = check.weights * ~check.dirichlet, self._scales * ~check.dirichlet
+        for vector in self._span.basis[len(self._images) :]:
+            self._images.append(weights * check.product(scales * vector))
         images, target = np.array(self._images), weights * check.lifted(b)[1]
         gram = self._ranks.sum(images.conj() @ images.T)
         if not np.isfinite(gram).all():
@@ -54,15 +53,4 @@ class EarlierSolutions:
         mix = np.zeros(len(images), dtype=images.dtype)
         for _ in range(3):  # the normal equations lose digits, which refinement restores
             mix += inverse @ self._ranks.sum((images @ (target - mix @ images).conj()).conj())
-        return self._scales * sum(c * vector for c, vector in zip(mix, self._basis, strict=True))
-
-
-def orthogonalised(vector: Array, basis: list[Array], ranks: Ranks) -> tuple[Array, Array]:
-    """Return a vector's coordinates in an orthonormal basis, and what that leaves of it."""
-    coordinates, vector = np.zeros(len(basis), dtype=vector.dtype), vector.copy()
-    for _ in range(2 if basis else 0):
-        parts = ranks.sum(np.array([np.vdot(other, vector) for other in basis]))
-        for part, other in zip(parts, basis, strict=True):
-            vector -= part * other
-        coordinates += parts
-    return coordinates, vector
+        return scales * (mix @ self._span.basis)

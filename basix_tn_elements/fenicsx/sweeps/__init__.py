@@ -1,0 +1,1 @@
+"""Sweeps over a parameter, by the reduced basis method."""
