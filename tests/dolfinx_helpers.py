@@ -4,6 +4,7 @@ import itertools
 import os
 import subprocess
 import sys
+import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
@@ -28,6 +29,8 @@ JIT = {"cffi_extra_compile_args": ["-O1", "-g0"], "timeout": 300}
 WORLD, RELEASE = MPI.COMM_WORLD, versions.release()
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 PHASE = 1 + 0.5j if IS_COMPLEX else 1.0
+LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+LU |= {"ksp_error_if_not_converged": True, "mat_mumps_icntl_14": 400}
 _numbers = itertools.count()
 
 
@@ -92,9 +95,7 @@ def boundary_facets(mesh):
 
 
 def solve(a, L, bcs=()):
-    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    options |= {"ksp_error_if_not_converged": True, "mat_mumps_icntl_14": 400}
-    return plain_problem(a, L, bcs=list(bcs), petsc_options=options, jit_options=JIT).solve()
+    return plain_problem(a, L, bcs=list(bcs), petsc_options=LU, jit_options=JIT).solve()
 
 
 def plain_problem(a, L, **arguments):
@@ -141,7 +142,7 @@ def mixed_poisson(mesh, element, flux=None):
     return solve(a, L, bcs)
 
 
-def mpiexec(ranks, *arguments):
+def mpiexec(ranks, *arguments, errors=False):
     """Run Python on this host alone, and return what it printed. If a rank fails, all stop."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork"]
     launcher += ["-localhost", "127.0.0.1", "-hosts", "127.0.0.1", "-n", str(ranks)]
@@ -150,10 +151,20 @@ def mpiexec(ranks, *arguments):
         capture_output=True,
         text=True,
         timeout=400,
-        env=os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"},  # ranks may outnumber the cores
+        # Ranks that outnumber the cores must let each other run.
+        env=os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > (os.cpu_count() or 1)))},
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+    return done.stdout + done.stderr * errors
+
+
+def viewed(ksp):
+    """Return what ``ksp.view()`` prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(WORLD.bcast(folder), "view")
+        ksp.view(viewer := PETSc.Viewer().createASCII(str(path), comm=ksp.comm))
+        viewer.destroy()
+        return WORLD.bcast(path.read_text() if WORLD.rank == 0 else None)
 
 
 def spread(n, dim):
@@ -210,7 +221,10 @@ def curved(n, dim):
 
 @contextmanager
 def iterating(budget=1000, lowest=False):
-    """Have small problems take the route of those whose factors cost so many steps."""
+    """Have small problems take the route of those whose factors cost so many steps.
+
+    With ``lowest``, the lowest order gets auxiliary spaces in place of factors.
+    """
     with (
         patch.object(costs, "WORTH_TRYING", -np.inf),
         patch.object(planning.Plan, "budget", lambda *_: budget),

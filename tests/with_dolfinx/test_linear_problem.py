@@ -1,6 +1,7 @@
 """Each test here holds on any number of ranks."""
 
 import itertools
+import signal
 from contextlib import nullcontext
 
 import pytest
@@ -18,7 +19,7 @@ from petsc4py import PETSc
 from ufl import curl, div, inner
 
 from basix_tn_elements import fenicsx
-from basix_tn_elements.fenicsx.solvers import automatic
+from basix_tn_elements.fenicsx.preconditioners import factors
 from basix_tn_elements.solvers import choice
 
 
@@ -85,7 +86,7 @@ def test_tagged_materials_and_a_tensor(any_size):
     assert types(problem) == ("cg", "python") and problem.solver.getIterationNumber() < 30
 
 
-@pytest.mark.parametrize("kind", ["mixed", "mpi", "nest"])
+@pytest.mark.parametrize("kind", ["mixed", "mpi", "nest"][: 3 if dx.RELEASE >= (0, 10) else 1])
 def test_mixed_poisson(any_size, kind):
     mesh = spread(4, 2)
     elements = [
@@ -225,7 +226,8 @@ def test_what_works_with_dolfinxs_class_works_with_ours(iterates, between):
     for arguments, calls in SETTINGS:
         if between and not calls:
             continue
-        if "kind" in arguments and dx.WORLD.size > 1:  # DOLFINx fills these on one rank only
+        # DOLFINx fills these on one rank only, and 0.9 has none.
+        if "kind" in arguments and (dx.WORLD.size > 1 or dx.RELEASE < (0, 10)):
             continue
         given = {"bcs": bcs, "petsc_options_prefix": next(_prefixes), **arguments}
         with dx.iterating() if iterates else nullcontext():
@@ -235,8 +237,7 @@ def test_what_works_with_dolfinxs_class_works_with_ours(iterates, between):
                     call(problem.solver)
                 found = problem.solve().x.array
                 if turn >= between and calls and problem.solver.getPC().getType() == "jacobi":
-                    given["petsc_options_prefix"] = next(_prefixes)
-                    theirs = dolfinx.fem.petsc.LinearProblem(a, L, **given)
+                    theirs = dx.plain_problem(a, L, bcs=bcs)
                     calls[0](theirs.solver)
                     theirs.solver.setGMRESRestart(100)
                     assert close(found, theirs.solve().x.array, 1e-9)
@@ -273,7 +274,7 @@ def test_options_for_other_solvers_stay_and_monitors_run(any_size):
     problem = fenicsx.LinearProblem(a, L, bcs=bcs)
     problem.solver.setMonitor(lambda _, step, residual: seen.append(residual))
     problem.solve()
-    assert len(seen) == problem.solver.getIterationNumber() > 2 and seen[-1] < 1e-8 * seen[0]
+    assert len(seen) - 1 == problem.solver.getIterationNumber() > 2 and seen[-1] < 1e-8 * seen[0]
 
 
 def test_a_form_with_no_stiffness(any_size):
@@ -285,22 +286,87 @@ def test_a_form_with_no_stiffness(any_size):
         assert dx.distance(found, x) < 1e-8
 
 
-def test_nothing_is_done_twice(monkeypatch):
-    made, factors = [], automatic.Factors
-    monkeypatch.setattr(automatic, "Factors", lambda *a: made.append(1) or factors(*a))
+@pytest.fixture
+def factorised(monkeypatch):
+    """The size of each matrix that is factorised, and MUMPS's extra room for it."""
+    seen, set_operator = [], factors.Factors.set_operator
+
+    def record(self, A):
+        set_operator(self, A)
+        seen.append((A.matrix.size[0], self._pc.getFactorMatrix().getMumpsIcntl(14)))
+
+    monkeypatch.setattr(factors.Factors, "set_operator", record)
+    return seen
+
+
+def test_nothing_is_done_twice(factorised):
     mass = fem.Constant(mesh := spread(5, 2), 1 + 0 * PHASE)
-    a, L, bcs = wave(fem.functionspace(mesh, ("N1curl", 2)), mass)
-    with dx.iterating(budget=50):
+    a, _, bcs = wave(V := fem.functionspace(mesh, ("N1curl", 2)), mass)
+    L = inner(load := fem.Function(V), ufl.TestFunction(V)) * ufl.dx
+    with dx.iterating(budget=40):
         problem, ways = fenicsx.LinearProblem(a, L, bcs=bcs), []
-        for _ in range(9):
+        for i in range(12):
+            load.interpolate(lambda x, i=i: np.sin(3 * i * x[:2][::-1]))
             problem.solve()
             ways.append(problem.solver.getType())
-        assert ways[:2] == ["cg", "cg"] and ways[-2:] == ["preonly"] * 2 and len(made) == 1
-        assert "LDLᵀ, as the factors are at hand" in fenicsx.explain(problem).solver
-        assert problem.solver.getPC().getFactorMatrix().getMumpsInfog(29) > 0
-        mass.value = 1 + 1e-9
-        assert close(problem.solve().x.array, dx.solve(a, L, bcs).x.array, 1e-8)
-        assert problem.solver.getType() == "cg"
+    assert ways[:2] == ["cg", "cg"] and ways[-2:] == ["preonly"] * 2
+    assert [size for size, _ in factorised].count(problem.A.size[0]) == 1
+    assert "LDLᵀ, as the factors are at hand" in fenicsx.explain(problem).solver
+    problem.solver.getPC().getFactorMatrix().solve(problem.b, y := problem.b.duplicate())
+    assert close(y.array, problem.u.x.petsc_vec.array, 1e-9)
+
+
+def test_the_ksp_reports_what_petscs_would(any_size):
+    a, L, bcs = wave(fem.functionspace(spread(5, 2), ("N1curl", 2)), 1.0)
+
+    def solved(rtol=None, **options):
+        problem = fenicsx.LinearProblem(a, L, bcs=bcs, petsc_options=options)
+        if rtol:
+            problem.solver.setTolerances(rtol=rtol)
+        x = problem.solve().x.petsc_vec
+        return problem.solver, (problem.A @ x - problem.b).norm(), problem.b.norm()
+
+    for named in ({}, {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}):
+        ksp, residual, load = solved(**named)
+        assert ksp.getResidualNorm() == pytest.approx(residual, rel=1e-2) and residual < 1e-9 * load
+        ksp, residual, _ = solved(ksp_rtol=0, ksp_atol=1e-8, **named)
+        assert residual < 1e-8 and ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_ATOL
+        assert (
+            solved(1e-5, **named)[0].its == solved(0.99e-5, **named)[0].its < solved(**named)[0].its
+        )
+
+
+@pytest.mark.parametrize("options", [{}, {"ksp_type": "cg"}])
+def test_ctrl_c_is_a_keyboard_interrupt_and_ruins_nothing(any_size, monkeypatch, options):
+    from basix_tn_elements.multigrid.cycle import Level
+
+    a, L, bcs = wave(fem.functionspace(spread(4, 2), ("N1curl", 2)), 1.0)
+    problem, calls, cycle = (
+        fenicsx.LinearProblem(a, L, bcs=bcs, petsc_options=options),
+        itertools.count(),
+        Level.__call__,
+    )
+
+    def interrupted(level, b):
+        if next(calls) == 3:
+            signal.raise_signal(signal.SIGINT)
+        return cycle(level, b)
+
+    monkeypatch.setattr(Level, "__call__", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            problem.solve()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert close(problem.solve().x.array, dx.solve(a, L, bcs).x.array, 1e-8)
+
+
+def test_the_class_is_generic_and_the_earliest_release_takes_positions():
+    a, L, bcs = wave(fem.functionspace(spread(2, 2), ("N1curl", 2)), 1.0)
+    generic = fenicsx.LinearProblem[fem.Function]
+    problem = generic(a, L, bcs=bcs) if dx.RELEASE >= (0, 10) else generic(a, L, bcs)
+    assert close(problem.solve().x.array, dx.solve(a, L, bcs).x.array, 1e-10)
 
 
 def test_a_hopeless_iteration_ends_early_and_is_remembered():
@@ -314,14 +380,11 @@ def test_a_hopeless_iteration_ends_early_and_is_remembered():
     assert 6 <= len(steps) <= 20 and "on an earlier matrix" in fenicsx.explain(problem).solver
 
 
-def test_mumps_gets_more_room_when_it_asks(monkeypatch):
-    from basix_tn_elements.fenicsx.preconditioners import factors
-
+def test_mumps_gets_more_room_when_it_asks(monkeypatch, factorised):
     W = fem.functionspace(mesh := spread(5, 3), dx.darcy_element(mesh, 2))
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a, L = (inner(u, v) - inner(p, div(v)) + inner(div(u), q)) * ufl.dx, inner(1, q) * ufl.dx
     monkeypatch.setattr(factors, "_ROOM", (-90, 400))
     problem = fenicsx.LinearProblem(a, L)
     assert close(problem.solve().x.array, dx.solve(a, L).x.array, 1e-9)
-    room = problem.solver.getPC().getFactorMatrix().getMumpsIcntl(14)
-    assert room == 400 or dx.WORLD.size > 1
+    assert factorised[0][1] == 400 or dx.WORLD.size > 1

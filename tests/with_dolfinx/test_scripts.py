@@ -1,5 +1,8 @@
 """Programs that know nothing of this package give the same answers under ``basix-tn run``."""
 
+import ast
+import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -57,38 +60,48 @@ print(tn.l2_error(V, E, [0, 0, 1]))
     assert float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)) < 1e-12
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_solver_auto_reaches_every_factorisation_and_changes_no_result(ranks):
+    script = Path(__file__).parent.parent / "unchanged_script.py"
+    plain, ours = (
+        dx.mpiexec(ranks, *way, script, errors=True)
+        for way in ([], ["-m", "basix_tn_elements", "run", "--solver", "auto"])
+    )
+    expected, found = (json.loads(output.splitlines()[0]) for output in (plain, ours))
+    assert found == {name: pytest.approx(row, rel=1e-8) for name, row in expected.items()}
+    counts = {way: int(n) for n, way in re.findall(r"basix-tn: (\d+) ((?:solved|left a).*)", ours)}
+    assert {way: n for way, n in counts.items() if way.startswith("left")} == {
+        "left alone, as the script chose cg with jacobi": 1,
+        "left alone, as its factors are so sparse that we would gain nothing": 2,
+        "left alone, as our solver gave up (the system is singular to working precision)": 1,
+    }
+    steps = sum(found[name][0] for name in ("NewtonSolver", "SNES") if name in found)
+    # Each eigensolver takes at least 15 solves.
+    assert sum(n for way, n in counts.items() if way.startswith("solved")) >= 6 + steps + 30
+
+
 SCRIPT = """
 from mpi4py import MPI
-import ufl
+import dolfinx, ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), ("N1curl", 2))
 u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
 a = (ufl.inner(ufl.curl(u), ufl.curl(v)) + 9 * ufl.inner(u, v)) * ufl.dx
-L = ufl.inner(x, v) * ufl.dx
-lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-others = {"ksp_type": "cg"}, {"pc_type": "jacobi", "ksp_max_it": 3}
-for i, options in enumerate([lu, {"pc_type": "lu"}, *others]):
-    problem = LinearProblem(a, L, petsc_options=options, petsc_options_prefix=f"p{i}_")
-    size, ksp = abs(problem.solve().x.array).sum(), problem.solver
-    types = ksp.getType(), ksp.getPC().getType()
-    print(f"{size:.4e}", *types, ksp.getIterationNumber(), ksp.is_converged)
-    if options is lu:
-        print(ksp.getPC().getFactorMatrix().getMumpsInfog(1), ksp.getPC().getFactorSolverType())
-print(f"{abs(LinearProblem(a, L, petsc_options_prefix='none_').solve().x.array).sum():.2e}")
+prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "none_"}
+LinearProblem.__class_getitem__ = classmethod(lambda cls, item: cls)  # as in later releases
+problem = LinearProblem[fem.Function](a, ufl.inner(x, v) * ufl.dx, **prefix)
+print((problem.solve().x.petsc_vec.norm(), (problem.A @ problem.u.x.petsc_vec - problem.b).norm()))
 """
 
 
-def test_solver_auto_replaces_lu_and_nothing_else(tmp_path):
+def test_solver_auto_chooses_for_a_problem_that_names_nothing(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     run = ["-m", "basix_tn_elements", "run"]
     plain, kept, auto = (
         subprocess.run([sys.executable, *way, script], capture_output=True, text=True, check=True)
         for way in ([], run, [*run, "--solver", "auto"])
     )
-    assert plain.stdout == kept.stdout == auto.stdout
-    assert "factorisations took" in kept.stderr
-    assert (
-        "3 solved by MUMPS's LDL" in auto.stderr
-        and "1 solved by cg with ilu, as you" in auto.stderr
-    )
+    (size, residual), rough = (ast.literal_eval(done.stdout) for done in (auto, plain))
+    assert size == pytest.approx(rough[0], rel=1e-3) and residual < 1e-12 < rough[1]
+    assert "factorisations took" in kept.stderr and "1 solved by MUMPS's LDL" in auto.stderr

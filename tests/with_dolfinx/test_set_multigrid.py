@@ -105,7 +105,7 @@ def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, degree):
 
 
 @pytest.mark.parametrize(("name", "dim"), [("N1curl", 3), ("RT", 3), ("BDM", 3), ("BDM", 2)])
-def test_curved_cells_and_a_matrix_that_changes(name, dim, tmp_path):
+def test_curved_cells_and_a_matrix_that_changes(name, dim):
     V = space(dx.curved(6 - dim, dim), name, 2)
     mass = fem.Constant(V.mesh, 1 + 0 * PHASE)
     u, v, D = ufl.TrialFunction(V), ufl.TestFunction(V), curl if name == "N1curl" else div
@@ -118,11 +118,7 @@ def test_curved_cells_and_a_matrix_that_changes(name, dim, tmp_path):
         A.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(A, a, bcs=walls(V)).assemble()
         assert steps(ksp, load.x.petsc_vec) <= 30
-    path = dx.WORLD.bcast(tmp_path / "view")
-    ksp.view(viewer := PETSc.Viewer().createASCII(str(path), comm=A.comm))
-    viewer.destroy()
-    dx.WORLD.barrier()
-    assert f"{name} 2" in path.read_text() and "factorised" in path.read_text()
+    assert f"{name} 2" in dx.viewed(ksp) and "factorised" in dx.viewed(ksp)
 
 
 def test_a_block_of_a_fieldsplit():
@@ -130,7 +126,16 @@ def test_a_block_of_a_fieldsplit():
     parts = [basix.ufl.element(name, "tetrahedron", 2) for name in ("P", "N1curl")]
     W = fem.functionspace(mesh, basix.ufl.mixed_element(parts))
     (p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    A = dx.ffcx_matrix((inner(curl(u), curl(v)) + inner(u, v) + inner(p, q)) * ufl.dx)
+    A = dx.ffcx_matrix(
+        (
+            inner(curl(u), curl(v))
+            + inner(u, v)
+            + inner(p, q)
+            + 0.5 * inner(u[0], q)
+            + 0.5 * inner(p, v[0])
+        )
+        * ufl.dx
+    )
     ksp, index_map = solver(A, W.sub(1)), W.dofmap.index_map
     (pc := ksp.getPC()).setType("fieldsplit")
     pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
@@ -145,6 +150,18 @@ def test_a_block_of_a_fieldsplit():
     fenicsx.set_multigrid(field.getPC(), W.sub(1))
     load = dx.random_function(W)
     assert steps(ksp, load.x.petsc_vec) <= 25
+
+
+@pytest.mark.parametrize("name", ["BDM", "RT"])
+def test_cg_however_weak_the_mass_is(name):
+    u, v = ufl.TrialFunction(V := space(spread(7, 3), name, 1)), ufl.TestFunction(V)
+    weight, load = fem.Constant(V.mesh, 0 * PHASE), dx.random_function(V)
+    for weight.value in (1, 1e2, 1e4):
+        A = dx.ffcx_matrix((weight * inner(div(u), div(v)) + inner(u, v)) * ufl.dx)
+        (ksp := solver(A, V)).setNormType(PETSc.KSP.NormType.PRECONDITIONED)
+        with dx.iterating(lowest=name == "RT"):
+            ksp.solve(load.x.petsc_vec, load.x.petsc_vec.duplicate())
+        assert ksp.getConvergedReason() > 0 and ksp.getIterationNumber() <= 20
 
 
 def test_refusals():

@@ -211,7 +211,7 @@ def test_program_eddy_currents_with_no_mass_in_the_air(iterates, degree):
         inner(curl(A), curl(v)) / (MU0 * (1 + 499 * iron)) + rate * 1e6 * iron * inner(A, v)
     ) * ufl.dx
     L = inner(coil, curl(v)) * ufl.dx
-    with dx.iterating() if iterates else nullcontext():
+    with dx.iterating(lowest=degree == 1) if iterates else nullcontext():
         found, method, steps = solved(a, L, walls(V))
     expected = dx.solve(a + 1e-2 * inner(A, v) * ufl.dx, L, walls(V))
     assert dx.distance(curl(found), curl(expected)) < 1e-6

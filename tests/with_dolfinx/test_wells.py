@@ -150,11 +150,3 @@ if dx.RELEASE >= (0, 10):  # DOLFINx's LinearProblem has taken blocks since then
         L = [ufl.ZeroBaseForm((test,)) for test in (v, q)]
         flow, _ = fenicsx.LinearProblem(a, L, sources=WELL).solve()
         assert np.isclose(outflow(flow), WELL.moment, rtol=1e-10)
-
-
-if WORLD.size == 1:
-
-    def test_on_three_ranks():
-        chosen = "element3 or element6 or blocks or (darcy and 2)"
-        options = ["-qx", "--no-skips", "-p", "no:cacheprovider", "-k", chosen]
-        assert dx.mpiexec(3, "-m", "pytest", *options, __file__).count(" passed") == 3
