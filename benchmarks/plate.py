@@ -105,5 +105,6 @@ if __name__ == "__main__":
     if WORLD.rank == 0:
         seconds, steps = time.perf_counter() - start, solved.solver.getIterationNumber()
         print(
-            f"{solved.A.size[0]} unknowns, {watts:.6f} W, {seconds:.1f} s, {steps} steps, {peak:.1f} GB"
+            f"{solved.A.size[0]} unknowns, {watts:.6f} W, {seconds:.1f} s, {steps} steps, "
+            f"{peak:.1f} GB"
         )

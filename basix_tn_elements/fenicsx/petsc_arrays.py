@@ -27,6 +27,12 @@ def write(vector: Any, values: Array) -> None:
         entries[:] = values
 
 
+def prefixed_options(prefix: str | None) -> dict[str, Any]:
+    """Return the options in PETSc's database that have a prefix, without it."""
+    options, prefix = load("petsc4py.PETSc").Options().getAll(), prefix or ""
+    return {k.removeprefix(prefix): v or None for k, v in options.items() if k.startswith(prefix)}
+
+
 def is_reused(pc: Any) -> bool:
     """Tell whether a PC is to outlive changes of its matrix. petsc4py lacks this getter."""
     _library().PCGetReusePreconditioner(

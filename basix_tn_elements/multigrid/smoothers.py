@@ -117,7 +117,7 @@ def patch_smoother(
 
     # A random residual, since that of a random field has next to no part along the gradients.
     noise = np.random.default_rng(0).uniform(-1, 1, len(weights))
-    start = np.divide(noise, weights, out=np.zeros(len(noise), dtype), where=weights > 0)
+    start = np.divide(noise, weights, out=np.zeros(len(noise)), where=weights > 0).astype(dtype)
     bound = _PATCH_MARGIN * spectral_radius(
         lambda r: product(both(r)), start, weights, ranks.sum, 5
     )

@@ -283,7 +283,7 @@ def _require_converged(error: float, rtol: float) -> None:
     if not error <= 3 * rtol**0.5:
         raise np.linalg.LinAlgError(
             f"the modes did not converge: their residual is {error:.1e}; look for materials or "
-            "cells that differ too much, or move near"
+            "cells that differ too much, or, if you gave it, move near"
         )
 
 

@@ -100,8 +100,8 @@ class ResidualCheck:
             one of the Schur complement.
         noise: A fixed random vector with like energy in each entry.
         probe: The product of the matrix with ``noise``.
-        unique: If the matrix is known to be singular, whether all solutions agree on each entry.
-            The error is then measured on those entries.
+        unique_error: If the matrix is known to be singular, a measure in the place of `error` that
+            sees only what all solutions share.
         condition: The ratio of the error to the backward error, once a solve has shown it.
         unrefined: How many direct solves in a row have needed no refinement.
     """
@@ -123,7 +123,7 @@ class ResidualCheck:
             sizes = largest[groups]
         self.sizes, self.weights = sizes, _inverse(np.sqrt(sizes))
         self.dirichlet = np.zeros(len(sizes), dtype=bool)
-        self.unique: Array | None = None
+        self.unique_error: Callable[[Array, Array], float] | None = None
         self.unrefined = 0
         self.condition: float | None = None
         if plain:
@@ -169,7 +169,7 @@ class ResidualCheck:
     def estimate(self, x: Array, residual: Array, solve: Function) -> float:
         """Return the error of x. The first call pays one solve for the matrix's condition."""
         backward = self._backward_error(x, residual)
-        if self.condition is None or not self.condition * backward < FEW_DIGITS / 100:
+        if self.condition is None or not self.condition * backward < 1e-8:
             return self._measured(solve(residual), x, backward)
         return self.condition * backward
 
@@ -195,7 +195,7 @@ class ResidualCheck:
                         self.unrefined = 0 if turn else passed + 1
                         return SolveResult(x, left, known, True, True)
                 before, error = error, self._measured(step := solve(residual), x, backward)
-                if self.unique is not None:
+                if self.unique_error:
                     error = max(error, left)
                 if not error < min(before / 2, NO_DIGITS):
                     break
@@ -263,23 +263,24 @@ class ResidualCheck:
 
         A field of a mixed problem that is all round-off, as a zero one is, counts by its terms.
         """
-        if self.unique is not None:
-            # A conductor that the field does not reach has nothing to lose.
-            floor = 1e-6 * self.norm(x) * self.unique / max(1, self._ranks.sum(len(x))) ** 0.5
-            return self._ratio(self.unique * step, np.maximum(self.unique * np.abs(x), floor))
-        errors = [self._ratio(step[field], x[field]) for field in self._fields]
+        if self.unique_error:
+            return self.unique_error(step, x)
+        errors = [self.ratio(step[field], x[field]) for field in self._fields]
         for i, field in enumerate(self._fields if len(errors) > 1 else ()):
             sizes = _inverse(self.weights[field])
-            if errors[i] > 1e-9 and self._ratio(sizes * step[field], sizes * x[field]) > 0.03:
-                errors[i] = self._ratio(*(self.weights * self._terms(v) for v in (step, x)))
+            if errors[i] > 1e-9 and self.ratio(sizes * step[field], sizes * x[field]) > 0.03:
+                errors[i] = self.ratio(*(self.weights * self._terms(v) for v in (step, x)))
         return max(errors)
 
-    def _ratio(self, a: Array, b: Array) -> float:
+    def ratio(self, a: Array, b: Array) -> float:
+        """Divide two vectors' norms."""
         above, below = self.norm(a), self.norm(b)
         return above and (above / below if 0 < below < np.inf else np.inf)
 
     def _backward_error(self, x: Array, residual: Array) -> float:
-        return self._ratio(self.weights * residual, _inverse(self.weights) * x)
+        """Return Jacobi's correction beside each field, which no large row or field can hide."""
+        step = self.weights * (self.weights * residual)
+        return max(self.ratio(step[field], x[field]) for field in self._fields)
 
     def _measured(self, step: Array, x: Array, backward: float) -> float:
         error = self.error(step, x)

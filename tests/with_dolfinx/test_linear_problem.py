@@ -319,10 +319,13 @@ def test_nothing_is_done_twice(factorised):
 def test_the_ksp_reports_what_petscs_would(any_size):
     a, L, bcs = wave(fem.functionspace(spread(5, 2), ("N1curl", 2)), 1.0)
 
+    problems = []
+
     def solved(rtol=None, **options):
         problem = fenicsx.LinearProblem(a, L, bcs=bcs, petsc_options=options)
         if rtol:
             problem.solver.setTolerances(rtol=rtol)
+        problems.append(problem)  # it owns its KSP
         x = problem.solve().x.petsc_vec
         return problem.solver, (problem.A @ x - problem.b).norm(), problem.b.norm()
 

@@ -68,7 +68,10 @@ def test_solver_auto_reaches_every_factorisation_and_changes_no_result(ranks):
         for way in ([], ["-m", "basix_tn_elements", "run", "--solver", "auto"])
     )
     expected, found = (json.loads(output.splitlines()[0]) for output in (plain, ours))
-    assert found == {name: pytest.approx(row, rel=1e-8) for name, row in expected.items()}
+    assert found == {
+        name: [pytest.approx(item, rel=1e-8) if isinstance(item, float) else item for item in row]
+        for name, row in expected.items()
+    }
     counts = {way: int(n) for n, way in re.findall(r"basix-tn: (\d+) ((?:solved|left a).*)", ours)}
     assert {way: n for way, n in counts.items() if way.startswith("left")} == {
         "left alone, as the script chose cg with jacobi": 1,

@@ -190,6 +190,25 @@ def test_a_sweep_keeps_its_factors_and_their_ordering_with_nothing_patched(monke
 
 
 @ROUTES
+def test_a_penalty_on_the_boundary_hides_no_error(route):
+    V = fem.functionspace(mesh := spread(7, 3), ("N1curl", 2))
+    u, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(mesh, 0 * PHASE)
+    penalties = dx.ffcx_matrix(k * inner(u, v) * ufl.dx, walls(V)).getDiagonal() * 1e30
+    a, load = (
+        fenicsx.form((inner(curl(u), curl(v)) + k * inner(u, v)) * ufl.dx),
+        dx.random_function(V),
+    )
+    A, b = dolfinx.fem.petsc.create_matrix(a), penalties * load.x.petsc_vec
+    ours, theirs = solver(A, V), solver(A)
+    for k.value in (10, 10.1, 10.2):
+        A.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(A, a).assemble()
+        A.setDiagonal(penalties, PETSc.InsertMode.ADD_VALUES)
+        with route():
+            assert close(solved(ours, b), solved(theirs, b), 1e-6)
+
+
+@ROUTES
 def test_newtons_method(route):
     V = fem.functionspace(spread(3, 3), ("N1curl", 2))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -5,6 +5,7 @@ import pytest
 pytestmark = [pytest.mark.dolfinx, pytest.mark.filterwarnings("error::UserWarning")]
 dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,7 +14,7 @@ from helpers import MU0, rough_arrays
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from petsc4py import PETSc
-from ufl import curl, div, inner
+from ufl import curl, div, grad, inner
 
 import basix_tn_elements as tn
 from basix_tn_elements import fenicsx
@@ -187,6 +188,60 @@ def test_a_mixed_space():
     for i in range(0, 50, 7):
         s.value = result.values[i]
         assert max(map(dx.distance, result.field(i).split(), dx.solve(a, L).split())) < 2e-6
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-12])
+def test_a_weak_field_beside_a_strong_one(scale):
+    W = fem.functionspace(
+        mesh := spread(8, 2), basix.ufl.mixed_element([basix.ufl.element("P", "triangle", 1)] * 2)
+    )
+    (u, p), (v, q), k, x = (
+        ufl.TrialFunctions(W),
+        ufl.TestFunctions(W),
+        constant(mesh, 1),
+        ufl.SpatialCoordinate(mesh),
+    )
+    second = inner(grad(p), grad(q)) - 30 * k * inner(p, q) + inner(x[0] * u, q)
+    a = (inner(grad(u), grad(v)) + k * inner(u, v) + constant(mesh, scale) * second) * ufl.dx
+    result = fenicsx.sweep(a, L := inner(1 + x[1], v) * ufl.dx, k, np.linspace(1, 5, 81))
+    assert len(result.solved) < 40
+    for i in range(0, 81, 3):
+        k.value = result.values[i]
+        assert max(map(dx.distance, result.field(i).split(), dx.solve(a, L).split())) < 2e-6
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e16, 1e30])
+def test_a_penalty_hides_no_error(penalty):
+    V = fem.functionspace(mesh := spread(6, 2), ("P", 2))
+    u, v, k, g = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        constant(mesh, 1),
+        constant(mesh, penalty),
+    )
+    a = (inner(grad(u), grad(v)) - k * inner(u, v)) * ufl.dx + g * inner(u, v) * ufl.ds
+    L = g * inner(ufl.SpatialCoordinate(mesh)[0], v) * ufl.ds
+    check(fenicsx.sweep(a, L, k, np.linspace(1, 100, 41)), a, L, setter(k), [], range(41))
+
+
+def test_an_outputs_factor_may_span_decades_or_cross_a_branch_cut():
+    c, values = Cavity(n=2), np.geomspace(1e-3, 1e3, 40)
+    a, probe = (c.stiffness + c.k * inner(c.u, c.v)) * ufl.dx, inner(c.u, c.x)
+    result = fenicsx.sweep(a, [c.L, 0 * c.L], c.k, values)
+    factors = [
+        c.k**4,
+        1 + c.k**-3 + c.k**5,
+        *[ufl.sqrt(1 - (2 / c.k) ** 2), ufl.ln(1 + 1j * c.k)] * IS_COMPLEX,
+    ]
+    for form in (factor * probe * ufl.dx for factor in factors):
+        output, compiled = (
+            result.output(form),
+            ufl.replace(form, {c.u: (field := fem.Function(c.V))}),
+        )
+        for i, c.k.value in enumerate(values):
+            field.x.array[:] = result.field(i).x.array
+            assert output[i, 0] == pytest.approx(scalar(compiled), rel=1e-8, abs=0)
+        assert not output[:, 1].any()
 
 
 def test_refusals():

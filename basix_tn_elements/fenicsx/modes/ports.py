@@ -31,7 +31,7 @@ class PortModes(NamedTuple):
 def port_modes(
     V: Any,
     facets: Any,
-    k0: float,
+    k0: Any,
     count: int = 1,
     *,
     epsilon: Any = 1.0,
@@ -51,7 +51,7 @@ def port_modes(
     Args:
         V: N1curl, N2curl or our N2E on tetrahedra.
         facets: This rank's facets of a plane part of the boundary. It may have none.
-        k0: The wave number in vacuum, ω / c.
+        k0: The wave number in vacuum, ω / c, as a number or a ``Constant``.
         count: How many modes, with evanescent ones and with each copy of a repeated one.
         epsilon: The relative permittivity, as a number or a scalar UFL expression on V's mesh.
         mu: The relative permeability, likewise.
@@ -69,7 +69,7 @@ def port_modes(
             "port_modes needs a Nédélec space on tetrahedra, N1curl or N2curl; collapse a part of "
             "a mixed space, and use eigenmodes for a 2D cross-section"
         )
-    if (k := as_numbers(k0, "k0")).ndim or k.imag or not k.real > 0:
+    if (k := as_numbers(getattr(k0, "value", k0), "k0")).ndim or k.imag or not k.real > 0:
         raise ValueError(f"k0 must be one positive number, ω / c, not {k0}")
     parts = comm.gather(port_traces(V, facets, fixed_dofs(V, bcs), epsilon, mu))
     found = None

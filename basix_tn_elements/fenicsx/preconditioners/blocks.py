@@ -41,7 +41,7 @@ class Blocks(Owner):
         if A.fields.has_pressure:
             name, self._apply = "Darcy flow", self._fieldsplit(self._darcy, kinds.FULL, -1)
         elif A.has_scalar_potential:
-            name, self._apply = "an A-V form", self._fieldsplit(self._potential, kinds.LOWER, 1)
+            name, self._apply = "an A-V form", self._fieldsplit(self._potential, kinds.UPPER, 1)
         else:
             name, self._apply = "a gauge by a multiplier", self._multiplier()
         self.description = f"blocks for {name}, with {self._cycle.description}"

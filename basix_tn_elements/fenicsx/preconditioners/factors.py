@@ -56,11 +56,17 @@ class Factors(Owner):
         # The search for null pivots costs MUMPS its parallel root.
         self._seeks_null_pivots, self._room = comm.size == 1, _ROOM[0]
         self._pattern: Any = None
+        self._pc: Any = None
         self.description, self.is_singular = self._package.upper(), False
         self.costs: costs.DirectCosts | None = None
 
     def __str__(self) -> str:
         return self.description
+
+    @property
+    def matrix(self) -> Any:
+        """PETSc's factor matrix, which is that of the scaled matrix."""
+        return self._pc.getFactorMatrix()
 
     def set_operator(self, A: Operator) -> None:
         """Factorise a matrix, or raise ``LinAlgError``."""
@@ -94,6 +100,12 @@ class Factors(Owner):
         """Solve with the transpose, with no check."""
         return self._weights * self._solves[1](self._weights * residual)
 
+    def outside_range(self, b: Array) -> Array:
+        """Return the part of a load that only the shift of a singular matrix answers."""
+        for _ in range(2):  # once would leave a trace of the load's smoothest part
+            b = self._shifts * self._solves[0](self._weights * b) / self._weights
+        return b
+
     def take_more_care(self) -> bool:
         """Pivot strictly and seek null pivots from now on. Tell whether that changes anything."""
         changes = self._package == "mumps" and not (self._seeks_null_pivots and self._is_strict)
@@ -111,10 +123,13 @@ class Factors(Owner):
         self.scale(scaled, self._weights, self._weights)
         if A.is_gauged or A.has_empty_rows:
             # The shift stays below the weakest mass, whose field it would otherwise hold back.
-            shifts = A.masses.missing * np.clip(0.03 * A.masses.weakest, *_SHIFTS)
+            shift = np.clip(0.003 * A.masses.weakest, *_SHIFTS)
+            shifts = A.masses.missing * shift
             if A.has_scalar_potential:
-                shifts[A.fields.parts[1].rows] = _SHIFTS[1]
-            self.add_diagonal(scaled, np.where(empty, 1, shifts * A.phases()))
+                shifts = np.where(A.check.dirichlet, 0, _SHIFTS[1])
+                shifts[A.fields.parts[0].rows] *= shift / _SHIFTS[1]
+            self._shifts = shifts * A.phases()
+            self.add_diagonal(scaled, np.where(empty, 1, self._shifts))
         return scaled
 
     def _factorise(self, A: Operator, symmetric: bool) -> None:

@@ -60,7 +60,7 @@ class Operator(Owner):
         self.check = self._check(transposed=False)
         self.masses = self._masses()
         if self.is_gauged:
-            self.check.unique = (self.masses.ratios > 0) & (not self.has_scalar_potential)
+            self.check.unique_error = self._unique_error
 
     @classmethod
     def of_copy(cls, matrix: Any, fields: Fields, old: "Operator | None") -> "Operator":
@@ -104,23 +104,31 @@ class Operator(Owner):
     def transposed_check(self) -> ResidualCheck:
         """The residual check of the matrix's transpose."""
         check = self._check(transposed=True)
-        check.unique = self.check.unique
+        check.unique_error = self.check.unique_error
         return check
 
     @cached_property
     def has_scalar_potential(self) -> bool:
         """Whether this is an A-V form, in which the gradient of V can stand in for a part of A.
 
-        A Lagrange multiplier, in contrast, has no diagonal to speak of.
+        Its coupling is then no stronger than the geometric mean of the mass and V's diagonal. That
+        of a Lagrange multiplier is far stronger, even if a small term stabilises it.
         """
         if not self.fields.has_potential:
             return False
-        rows, check = self.fields.parts[1].rows, self.check
-        large = np.abs(self.diagonal(self.matrix)) > 1e-3 * check.sizes
-        free = ~check.dirichlet & (check.sizes > 0)
-        return bool(
-            self.ranks.sum(np.count_nonzero((large & free)[rows]) - free[rows].sum() / 2) > 0
+        (_, first), (_, second) = self.fields.parts
+        noise = np.zeros(self.size)
+        noise[first] = self.check.noise[first]
+        squares, diagonal = (
+            np.abs(self.check.product(noise)) ** 2,
+            np.abs(self.diagonal(self.matrix)),
         )
+        mass = self.ranks.max(self.masses.ratios.max(initial=HIDDEN))
+        strong, free = (
+            squares > 100 * mass * diagonal,
+            ~self.check.dirichlet & (self.check.sizes > 0),
+        )
+        return bool(self.ranks.sum(strong[second].sum() - free[second].sum() / 10) < 0)
 
     @property
     def is_gauged(self) -> bool:
@@ -136,6 +144,22 @@ class Operator(Owner):
         # The ratios come from random fields, so a few fall by chance.
         return fallen <= 2 + 1e-4 * self.source.size[0] and self.is_gauged == old.is_gauged
 
+    def without_sinks(self, b: Array) -> Array:
+        """Tell on which rows nothing can take up the divergence of a load.
+
+        Those have no mass, or else a scalar potential whose own rows have no load.
+        """
+        if not self.has_scalar_potential:
+            return self.masses.missing
+        check, second = self.check, np.zeros(self.size, dtype=bool)
+        second[self.fields.parts[1].rows] = True
+        is_loaded = check.lifted(b)[1] != 0
+        idle, loaded = (
+            self.largest_in_groups(np.abs(check.product(check.noise * (second & rows)))) > 0
+            for rows in (~is_loaded, is_loaded)
+        )
+        return self.masses.missing | (idle & ~loaded & ~second & ~check.dirichlet)
+
     def largest_in_groups(self, values: Array) -> Array:
         """Return for each row the largest of some sizes on its mesh entity."""
         if (groups := self.fields.groups) is None:
@@ -150,6 +174,20 @@ class Operator(Owner):
             np.add.at(sums := np.zeros(groups.max(initial=0) + 1, diagonal.dtype), groups, diagonal)
             diagonal = sums[groups]
         return np.sign(diagonal)
+
+    def _unique_error(self, step: Array, x: Array) -> float:
+        """Measure a correction where there is mass. The residual speaks for the curl."""
+        check, first = self.check, np.zeros(self.size, dtype=bool)
+        if not self.has_scalar_potential:
+            seen = self.masses.ratios > 0
+            # A conductor that the field does not reach has nothing to lose.
+            floor = 1e-6 * check.norm(x) / self.source.size[0] ** 0.5
+            return check.ratio(seen * step, seen * np.maximum(np.abs(x), floor))
+        # The rows of V may hold nearly all of the residual's norm, so those of A are taken alone.
+        first[self.fields.parts[0].rows] = True
+        weights = check.weights * first * ~check.dirichlet
+        own, drive = (np.abs(check.product(part * x)) for part in (first, ~first))
+        return 100 * check.ratio(weights * check.product(step), weights * (own + 1e-4 * drive))
 
     def _check(self, transposed: bool) -> ResidualCheck:
         rows = [part.rows for part in self.fields.parts]

@@ -11,7 +11,9 @@ from typing import Any
 
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.petsc_arrays import is_reused, prefixed_options
 from basix_tn_elements.fenicsx.scripts import matrices, stand_in
+from basix_tn_elements.fenicsx.scripts.own_factors import OwnFactors
 from basix_tn_elements.fenicsx.scripts.stand_in import StandIn
 from basix_tn_elements.solvers.costs import EIGENSOLVER_LOADS
 
@@ -21,7 +23,6 @@ _USES = (
     "getInertia getDiagonal getInfo view getMumpsIcntl getMumpsCntl getMumpsInfo getMumpsInfog "
     "getMumpsRinfo getMumpsRinfog"
 )
-_FACTORISED_BY = "basix_tn_stand_in"
 # The eigensolvers whose spectral transformation factorises unless it is told otherwise.
 _FACTORISING = (
     None,
@@ -69,24 +70,25 @@ def patch_dolfinx(petsc: Any) -> None:
         return stand_in.hidden.get(ksp.handle) or original(ksp)
 
     def factor_matrix(original: Any, pc: Any) -> Any:
-        factor = original(pc)
-        factor.setAttr(_FACTORISED_BY, stand_in.wishes_of(pc))
-        return factor
+        return OwnFactors.of(pc).hand_out(original(pc))
 
     def use(original: Any, matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        if matrix.handle and (wishes := matrix.getAttr(_FACTORISED_BY)):
-            wishes.claim()
+        if own := OwnFactors.behind(matrix):
+            matrix = own.used(matrix, is_local=original.__name__.startswith("getMumps"))
         return original(matrix, *args, **kwargs)
 
     def setting(original: Any, matrix: Any, *args: Any, **kwargs: Any) -> None:
         original(matrix, *args, **kwargs)
-        if wishes := matrix.getAttr(_FACTORISED_BY):
+        if own := OwnFactors.behind(matrix):
             number, value = [*args, *(kwargs[k] for k in ("icntl", "ival", "val") if k in kwargs)]
-            wishes.options[f"mat_mumps_{original.__name__[8:].lower()}_{number}"] = value
+            own.options[f"mat_mumps_{original.__name__[8:].lower()}_{number}"] = value
 
     def set_up(original: Any, pc: Any, *args: Any, **kwargs: Any) -> Any:
-        if pc.handle and not (pc.getOptionsPrefix() or "").startswith("tn_"):
-            stand_in.wishes_of(pc).claim()
+        if pc.handle and not (own := OwnFactors.of(pc)).is_hidden:
+            own.is_claimed = True
+            if is_reused(pc):
+                own.make()
+            own.postpone(None)
         return original(pc, *args, **kwargs)
 
     def release(original: Any, ksp: Any) -> Any:
@@ -137,11 +139,14 @@ def patch_slepc(lib: Any) -> None:
         ksp, refusal = st.getKSP(), None
         if solver.getWhichEigenpairs() == solver.Which.ALL:
             refusal = "a search of an interval needs the factors' inertia"
-        elif kind in _FACTORISING and not (ksp.getType() or ksp.getPC().getType()):
+        elif kind in _FACTORISING and not (
+            ksp.getType()
+            or ksp.getPC().getType()
+            or prefixed_options(f"{st.getOptionsPrefix() or ''}st_")
+        ):
             inverts = st.getType() in ("sinvert", "cayley")
             if inverts or (st.getType() in (None, "shift") and len(operators) > 1):
-                ksp.setType("preonly")
-                ksp.getPC().setType("lu")
+                st.setFromOptions()  # with no option to read, this only sets SLEPc's defaults
         with StandIn.of(ksp).around(ksp, operators, EIGENSOLVER_LOADS, refusal=refusal):
             return original(solver, *args, **kwargs)
 

@@ -7,22 +7,23 @@ script wants the factors themselves, that PC takes over.
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
-from weakref import ref
 
 from basix_tn_elements.fenicsx.libraries import has_package, load
-from basix_tn_elements.fenicsx.petsc_arrays import is_reused
+from basix_tn_elements.fenicsx.petsc_arrays import is_reused, prefixed_options
 from basix_tn_elements.fenicsx.scripts.matrices import origin_of
+from basix_tn_elements.fenicsx.scripts.own_factors import OwnFactors
 from basix_tn_elements.fenicsx.solvers.context import Context, unwrapped
 from basix_tn_elements.fenicsx.solvers.krylov import OURS
 from basix_tn_elements.solvers import costs
 from basix_tn_elements.support.arrays import Array
 
-_STAND_IN, _WISHES = "basix_tn_stand_in", "basix_tn_wishes"
+_STAND_IN = "basix_tn_stand_in"
 _ASSEMBLED = ("seqaij", "mpiaij", "nest")
 # MUMPS's controls of output, memory and null pivots, which say nothing against multigrid.
 _HARMLESS = {f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 14, 23, 24, 25)}
+# Those that ask for an error analysis, a Schur complement or a determinant.
+_RESULTS = {f"mat_mumps_icntl_{number}" for number in (11, 19, 33)}
 
 # How many solves went each way, and by the handle of each KSP that we hold, the script's PC.
 tally: Counter[str] = Counter()
@@ -31,49 +32,34 @@ hidden: dict[int, Any] = {}
 _spare: list[Any] = []
 
 
-@dataclass(eq=False)
-class Wishes:
-    """What a script has done to a PC: its settings of MUMPS, and whether it uses the factors."""
-
-    options: dict[str, Any] = field(default_factory=dict)
-    is_claimed: bool = False
-    owed: Any = None
-
-    def claim(self) -> None:
-        """Leave the PC alone from now on, and make the factors that it would have had."""
-        self.is_claimed, owed, self.owed = True, self.owed, None
-        if owed:
-            owed()
-
-
-def wishes_of(pc: Any) -> Wishes:
-    """Return the record that a PC keeps."""
-    if (wishes := pc.getAttr(_WISHES)) is None:
-        pc.setAttr(_WISHES, wishes := Wishes())
-    return wishes
-
-
 class _Preconditioner(Context):
     """Counts its solves, and hands over to the script's PC after any failure."""
 
     def __init__(self, solver: Any, theirs: Any) -> None:
         super().__init__(solver)
-        self.theirs, self.has_matrix, self.failure = theirs, False, ""
+        self.theirs, self.failure, self._own = theirs, "", OwnFactors.of(theirs)
 
     def setUp(self, pc: Any) -> None:
-        self.has_matrix = True
         self.theirs.setOperators(*pc.getOperators())
         try:
             if not self.failure:
                 super().setUp(pc)
+                self._own.postpone(self)
         except Exception as error:
             self._give_up(error)
 
+    def reset(self, pc: Any) -> None:
+        if self._own.is_hidden:
+            self.theirs.reset()
+        super().reset(pc)
+
     def apply(self, pc: Any, x: Any, y: Any, transposed: bool = False) -> None:
-        if not self.failure:
-            return super().apply(pc, x, y, transposed)
-        (self.theirs.applyTranspose if transposed else self.theirs.apply)(x, y)
-        pc.setFailedReason(self.theirs.getFailedReason())
+        if self.failure:
+            (self.theirs.applyTranspose if transposed else self.theirs.apply)(x, y)
+            return pc.setFailedReason(self.theirs.getFailedReason())
+        super().apply(pc, x, y, transposed)
+        if not self._in_solve:  # a column of a block of loads
+            self._count()
 
     def solve(self, b: Array, transposed: bool) -> Array:
         solver: Any = self.solver
@@ -90,13 +76,17 @@ class _Preconditioner(Context):
         self.apply(pc, x, y, transposed)
 
     def postSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
+        self._count()
+        super().postSolve(pc, ksp, b, x)
+
+    def _count(self) -> None:
         solver: Any = self.solver
-        tally[
+        way = (
             f"left alone, as {self.failure}"
             if self.failure
             else f"solved by {solver.report.method}"
-        ] += 1
-        super().postSolve(pc, ksp, b, x)
+        )
+        tally[way] += 1
 
     def destroy(self, pc: Any) -> None:
         for solver in _spare:
@@ -108,6 +98,7 @@ class _Preconditioner(Context):
         self.failure = (
             f"our solver gave up ({str(error).partition(';')[0] or type(error).__name__})"
         )
+        self._own.postpone(None)
         self.solver.destroy()
 
 
@@ -119,9 +110,7 @@ class StandIn:
         self._context: Any = None
         self._size: Any = None
         self._defaults: Any = None
-        self._copy: Any = None
-        self._state: Any = None
-        self._refusal, self._is_busy, self._is_kept = "", False, False
+        self._refusal, self._is_busy = "", False
 
     @classmethod
     def of(cls, ksp: Any) -> "StandIn":
@@ -137,7 +126,6 @@ class StandIn:
 
     def note_defaults(self, ksp: Any) -> None:
         """Have the types of a ``LinearProblem`` that has named none count as no choice."""
-        from basix_tn_elements.fenicsx.solvers.linear_problem import prefixed_options
 
         named = prefixed_options(ksp.getOptionsPrefix())
         if not any(name.startswith(("pc_", "sub_", "ksp_type", "ksp_max_it")) for name in named):
@@ -168,7 +156,8 @@ class StandIn:
         try:
             operators = matrices or [ksp.getOperators()[1]]
             if refusal := refusal or self._why_leave(ksp, pc, operators, loads):
-                with self._keeping_factors(pc, None if matrices else operators[0], refusal):
+                may_keep = matrices is None and refusal == self._refusal
+                with OwnFactors.of(pc).kept(pc, operators[0] if may_keep else None):
                     yield
                 if count := _count_solves() - before if solves is None else solves:
                     tally[f"left alone, as {refusal}"] += count
@@ -179,13 +168,13 @@ class StandIn:
             self._is_busy = False
 
     def _why_leave(self, ksp: Any, pc: Any, matrices: list[Any], loads: int) -> str | None:
-        kind, wishes = pc.getType(), wishes_of(pc)
+        kind, own = pc.getType(), OwnFactors.of(pc)
         is_default = self._defaults == (ksp.getType(), kind)
         if kind not in ("lu", "cholesky") and not is_default:
             return f"the script chose {ksp.getType() or 'gmres'} with {kind or 'the default PC'}"
         if not all(A and A.getType() in _ASSEMBLED for A in matrices):
             return "the matrix is not in AIJ format"
-        if wishes.is_claimed:
+        if own.is_claimed or (ksp.comm.size > 1 and ksp.comm.tompi4py().allreduce(own.was_read)):
             self._drop()
             return "the script uses the factors themselves"
         if matrices[0].getSizes() != self._size or (self._context and self._context.theirs != pc):
@@ -214,7 +203,6 @@ class StandIn:
         """Make our PC, or say why not."""
         from basix_tn_elements.fenicsx.preconditioners.fields import Fields
         from basix_tn_elements.fenicsx.solvers.automatic import AutomaticSolver
-        from basix_tn_elements.fenicsx.solvers.linear_problem import prefixed_options
 
         if not has_package("mumps"):
             return "this PETSc has no MUMPS"
@@ -231,7 +219,9 @@ class StandIn:
             for k, v in prefixed_options(pc.getOptionsPrefix()).items()
             if k.startswith("mat_mumps")
         }
-        options = wishes_of(pc).options | options
+        options = OwnFactors.of(pc).options | options
+        if options.keys() & _RESULTS:
+            return "the script asks MUMPS for more than a solution"
         PETSc.garbage_cleanup(ksp.comm)
         solver = _spare.pop() if _spare else None
         if comm.allreduce(not (solver and solver.suits(origin.spaces, size, options))):
@@ -248,54 +238,30 @@ class StandIn:
         return ""
 
     def _drop(self) -> None:
-        if self._context:
-            self._context.solver.destroy()
-            wishes_of(self._context.theirs).owed = None
+        if context := self._context:
+            own = OwnFactors.of(context.theirs)
+            if is_reused(context.theirs):  # it must hold the factors of the earlier matrix
+                own.make()
+            own.postpone(None)
+            context.solver.destroy()
             self._pc.destroy()
         self._pc = self._context = None
 
     @contextmanager
     def _swapped(self, ksp: Any, pc: Any, has_operators: bool) -> Iterator[None]:
-        ours, context, wishes = self._pc, self._context, wishes_of(pc)
+        ours, own = self._pc, OwnFactors.of(pc)
         if has_operators:
             ours.setOperators(*pc.getOperators())
         ours.setReusePreconditioner(is_reused(pc))
-        hidden[ksp.handle], theirs = pc, ref(context)
-        wishes.owed = lambda: (found := theirs()) and found.has_matrix and found.theirs.setUp()
+        hidden[ksp.handle], own.is_hidden = pc, True
         ksp.setPC(ours)
         try:
             yield
         finally:
             ksp.setPC(pc)
+            pc.setReusePreconditioner(is_reused(ours))  # a SNES sets this to lag
+            own.is_hidden = False
             del hidden[ksp.handle]
-
-    @contextmanager
-    def _keeping_factors(self, pc: Any, matrix: Any, refusal: str) -> Iterator[None]:
-        """Keep the script's own factors if the matrix was assembled again to the same entries."""
-        is_same = False
-        if (
-            matrix is not None
-            and refusal == self._refusal
-            and matrix.getType() != "nest"
-            and not is_reused(pc)
-        ):
-            if (state := (matrix.handle, matrix.stateGet())) != self._state:
-                is_same = (
-                    self._state is not None
-                    and state[0] == self._state[0]
-                    and self._copy.equal(matrix)
-                )
-                if not is_same:
-                    self._copy = matrix.copy()
-                self._state, self._is_kept = state, is_same and not pc.getFailedReason()
-            is_same = self._is_kept
-        if is_same:
-            pc.setReusePreconditioner(True)
-        try:
-            yield
-        finally:
-            if is_same:
-                pc.setReusePreconditioner(False)
 
 
 def _count_solves() -> int:

@@ -24,6 +24,8 @@ from basix_tn_elements.support.arrays import Array
 RTOL = 1e-10
 # After multigrid has lost, this many matrices are factorised before it gets another try.
 _PAUSE = 10
+# A singular system whose residual stays above this may have a load outside its range.
+_CONSISTENT = 1e-10
 
 
 class Control(NamedTuple):
@@ -64,6 +66,7 @@ class AutomaticSolver:
         operator: The latest matrix.
         loads: How many it has had.
         report: On the latest solve.
+        error: The estimate for its solution.
     """
 
     def __init__(
@@ -76,6 +79,7 @@ class AutomaticSolver:
         self._preconditioner: Preconditioner | None = None
         self._built_on: Operator | None = None
         self._state: Any = None
+        self.error = 0.0
         self._options = dict(options or {})
         self._usage, self._earlier = Usage(0.0, 1.0), EarlierSolutions(fields.ranks)
         # The latest cost of a solve by factors, under True, and by multigrid.
@@ -152,7 +156,7 @@ class AutomaticSolver:
             and not A.has_scalar_potential
         ):
             result = replace(result, error=inf)
-        x = self.guarantees.accepted(result, control.rtol)
+        x, self.error = self.guarantees.accepted(result, control.rtol), result.error
         is_direct = self.report.ksp_type == "preonly"
         if not is_direct or (self.loads <= 4 and self._usage.spare_steps > costs.WORTH_KEEPING):
             self._earlier.add(A.check, x)
@@ -199,7 +203,7 @@ class AutomaticSolver:
             stagnation = StagnationTest(lambda: inf if self._must_keep else most, limit, 0)
             try:
                 result = self._iterate(b, control, stagnation, "the matrix has changed little")
-                if not result.is_rough(control.rtol):
+                if result.error <= 1e3 * control.rtol and result.residual <= 10 * control.rtol:
                     self._next_wait = 1
                     return result
             except StalledError:
@@ -263,6 +267,15 @@ class AutomaticSolver:
             else:
                 hint = "a factorisation would not fit in memory, so use more ranks or a better mesh"
             raise StalledError(f"{error}{hint}") from None
+        # Rows of very different sizes, as of a penalty, stop an iteration short and not factors.
+        is_short = result.is_rough(control.rtol) or (
+            self.guarantees.is_strict and result.error > 1e-6
+        )
+        is_short |= self._current().is_gauged and result.residual > max(
+            100 * _CONSISTENT, control.rtol
+        )
+        if is_short and steps < inf and not control.limit:
+            raise StalledError("multigrid stopped short of the tolerance")
         if stagnation.steps > steps:
             self._pause, self._loss = _PAUSE, f"multigrid took {stagnation.steps} steps"
         return result
@@ -313,6 +326,9 @@ class AutomaticSolver:
             self._factorise()
         while True:
             result = check.refine(b, factors.apply_transpose if transposed else factors.apply)
+            if A.is_gauged and not transposed and result.residual > _CONSISTENT:
+                b = self.guarantees.in_range(A, b, factors.outside_range)
+                result = check.refine(b, factors.apply)
             is_doubtful = result.is_lost or result.error > 0.03 or result.residual > 1e-7
             if not (is_doubtful and factors.take_more_care()):
                 break

@@ -13,9 +13,10 @@ from basix_tn_elements.solvers.current_balance import check_divergence, check_ne
 from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array, distinct
 
-# As parts of a load: a divergence that no solver notices, and round-off from an earlier, larger
-# load, as Newton's method leaves it.
-_NEGLIGIBLE, _ROUND_OFF = 1e-12, 1e-9
+# The part of a load whose divergence no solver notices.
+_NEGLIGIBLE = 1e-12
+# How much better than the air a wall conducts the current that is taken out.
+_WALLS = 1e6
 _PATHS = "or leaves through a boundary that has no Dirichlet condition"
 
 
@@ -25,31 +26,37 @@ class CurrentProjection(Owner):
     The null space holds the gradients of the potentials that are constant on each *conductor*: a
     connected set of walls and of cells with mass. So a current must have no divergence at the
     other potentials, and must add up to zero over each conductor.
+
+    Args:
+        A: The matrix.
+        insulating: Whether each row is off the conductors.
     """
 
-    def __init__(self, A: Operator) -> None:
+    def __init__(self, A: Operator, insulating: Array) -> None:
         super().__init__(A.comm)
         self._spaces, self._rows = A.fields.hierarchy, A.fields.parts[0].rows
-        self._missing, self._fixed = A.masses.missing, A.check.dirichlet[self._rows]
-        G, self._largest = self._spaces.derivative, 0.0
+        self._insulating, self._fixed = insulating, A.check.dirichlet[self._rows]
+        G = self._spaces.derivative
         self._gradient = self.function(G.mult, G)
         self._divergence = self.function(G.multTranspose, G, transposed=True)
-        self._tied = ~self._missing[self._rows]
+        self._tied = ~self._insulating[self._rows]
         self._conducts = self._spaces.derivative_squares(self._tied) > 0
 
-    def suits(self, A: Operator) -> bool:
-        """Tell whether another matrix has the same walls, and mass in the same places."""
-        pairs = (A.masses.missing, self._missing), (A.check.dirichlet[self._rows], self._fixed)
+    def suits(self, A: Operator, insulating: Array) -> bool:
+        """Tell whether another matrix has the same walls, and the same insulating rows."""
+        pairs = (insulating, self._insulating), (A.check.dirichlet[self._rows], self._fixed)
         return not self.ranks.sum(not all(np.array_equal(*pair) for pair in pairs))
 
-    def apply(self, A: Operator, b: Array, forms: Any) -> Array:
-        """Return the projected load, or raise ``LinAlgError`` if that would change it much."""
+    def apply(self, A: Operator, b: Array, forms: Any, round_off: float) -> Array:
+        """Return the projected load, or raise ``LinAlgError`` if that would change it much.
+
+        A divergence up to ``round_off``, in the weighed norm, is taken out without a word.
+        """
         check, rows, squares = A.check, self._rows, self._spaces.derivative_squares
         load = check.lifted(b)[1]
         size, bounds = check.norm(check.weights * load), squares(check.sizes[rows])
         if not 0 < size < np.inf:
             return b
-        self._largest = max(self._largest, size)
         sources, nets, spreads = self._sources(load[rows])
         weights = np.divide(1, np.sqrt(bounds), out=np.zeros(len(bounds)), where=bounds > 0)
         if (excess := check.norm(weights * sources)) <= _NEGLIGIBLE * size:
@@ -58,9 +65,12 @@ class CurrentProjection(Owner):
             return b - load
         potential = self._solve(sources)
         stray = self._mass(gradient := self._gradient(potential))
-        if excess > _ROUND_OFF * self._largest:
+        if excess > round_off:
             current = ~self._fixed * (forms.current() if forms else load)[rows]
-            norms = abs(self.ranks.sum(np.vdot(gradient, stray))) ** 0.5, self._norm(current)
+            lost = abs(self.ranks.sum(np.vdot(gradient, stray))) ** 0.5
+            # A rough norm is enough for a current that is far from any warning.
+            rough = self._norm(current, 0.1)
+            norms = lost, rough if lost < 0.01 * rough else self._norm(current, 1e-4)
             # The current through the cells around each potential.
             local = np.sqrt(squares(np.abs(current) ** 2))
             gross = self._by_conductor(local) + self.ranks.max(local.max(initial=0))
@@ -138,7 +148,10 @@ class CurrentProjection(Owner):
     def _laplacian(self) -> tuple[Any, tuple[Function, Function], Array]:
         from basix_tn_elements.fenicsx.preconditioners.gamg import scalar_solver
 
-        matrix, free = self.keep(self._spaces.mass.ptap(self._spaces.derivative)), ~self._grounded
+        M, G, free = self._spaces.mass.copy(), self._spaces.derivative, ~self._grounded
+        self.set_diagonal(M, self.diagonal(M) * np.where(self._fixed, _WALLS, 1))
+        matrix = self.keep(M.ptap(G))
+        M.destroy()
         weights = np.abs(self.diagonal(matrix)) ** -0.5
         self.scale(matrix, free, free)
         return (
@@ -156,12 +169,12 @@ class CurrentProjection(Owner):
             )
         return potential
 
-    def _norm(self, current: Array) -> float:
-        """Return the L2 norm of the field that has this load, to about a hundredth."""
+    def _norm(self, current: Array, tolerance: float) -> float:
+        """Return the L2 norm of the field that has this load, from below."""
         if not self.ranks.sum(current.any()):
             return 0.0
         M, free = self._spaces.mass, ~self._fixed
         sizes = self.diagonal(M).real
         steps = (lambda x: free * self._mass(x)), (lambda r: r / sizes)
-        field, _ = run_krylov("cg", M, steps, sizes**-0.5, current, 0.03, StagnationTest())
+        field, _ = run_krylov("cg", M, steps, sizes**-0.5, current, tolerance, StagnationTest())
         return float(abs(self.ranks.sum(np.vdot(field, current))) ** 0.5)

@@ -12,6 +12,7 @@ import ufl
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms.hook import accelerated
 from basix_tn_elements.fenicsx.libraries import load
+from basix_tn_elements.fenicsx.petsc_arrays import prefixed_options
 from basix_tn_elements.spaces.sources import summands
 
 FACTOR_OPTIONS = ("pc_factor", "mat_mumps", "mat_superlu")
@@ -126,12 +127,6 @@ class LinearProblem:
     def __del__(self) -> None:
         if "_automatic" in vars(self):  # otherwise DOLFINx has not made what it would free
             cast(Any, super()).__del__()
-
-
-def prefixed_options(prefix: str | None) -> dict[str, Any]:
-    """Return the options in PETSc's database that have a prefix, without it."""
-    options, prefix = load("petsc4py.PETSc").Options().getAll(), prefix or ""
-    return {k.removeprefix(prefix): v or None for k, v in options.items() if k.startswith(prefix)}
 
 
 def zero_load(a: Any) -> Any:

@@ -16,7 +16,7 @@ from basix_tn_elements.fenicsx.solvers.automatic import RTOL, AutomaticSolver, C
 from basix_tn_elements.fenicsx.solvers.context import Context, unwrapped
 from basix_tn_elements.fenicsx.solvers.krylov import OURS
 from basix_tn_elements.fenicsx.solvers.one_cycle import OneCycle
-from basix_tn_elements.solvers.choice import MAX_STEPS, stalled
+from basix_tn_elements.solvers.choice import stalled
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.notices import warn
 
@@ -24,6 +24,8 @@ PETSc: Any = load("petsc4py.PETSc")
 _REASONS = PETSc.KSP.ConvergedReason
 # PETSc's defaults, which stand for no choice.
 _NO_RTOL, _NO_ATOL, _NO_LIMIT = 1e-5, 1e-50, 10_000
+# The steps after which our own method takes over from the caller's, unless that has a limit.
+_PATIENCE = 150
 
 
 class _Preconditioner(Context):
@@ -56,11 +58,11 @@ class _WholeSolver:
             rtol or float(np.clip(0.01 * atol / (size or 1), 1e-12, RTOL)),
             None if limit == _NO_LIMIT else limit,
             read(x) if ksp.getInitialGuessNonzero() else None,
-            lambda step, part: ksp.monitor(step, part * size),
+            lambda step, part: _record(ksp, step, part * size),
         )
         try:
             solver.set_operator(A, is_reused(ksp.getPC()))
-            ksp.monitor(0, size)
+            _record(ksp, 0, size)
             write(x, solver.solve(read(b), transposed, control))
             if kernel.handle and not transposed:
                 kernel.remove(x)
@@ -69,7 +71,7 @@ class _WholeSolver:
             ksp.setResidualNorm(left := residual.norm())
             residual.destroy()
             if solver.report.ksp_type == "preonly":
-                ksp.monitor(1, left)
+                _record(ksp, 1, left)
             reason = _REASONS.CONVERGED_ATOL if left < atol else _REASONS.CONVERGED_RTOL
         except BaseException as error:
             if not isinstance(error, np.linalg.LinAlgError):
@@ -81,6 +83,11 @@ class _WholeSolver:
 
     def solveTranspose(self, ksp: Any, b: Any, x: Any) -> None:
         self.solve(ksp, b, x, True)
+
+
+def _record(ksp: Any, step: int, residual: float) -> None:
+    ksp.logConvergenceHistory(residual)
+    ksp.monitor(step, residual)
 
 
 class ProblemPC(PETSc.PC):
@@ -114,6 +121,14 @@ class ProblemPC(PETSc.PC):
         if is_assembled:
             pc.setUp()
         return PETSc.PC.getFactorMatrix(pc)
+
+    def refresh(self) -> None:
+        """Have factors that the caller still holds follow the matrix, as PETSc's own do."""
+        # The PC holds them, and so does this call.
+        if self._plain and self.automatic.fields.ranks.sum(
+            self._plain.getFactorMatrix().refcount > 2
+        ):
+            self._plain.setUp()
 
     def destroy(self) -> Any:
         if self._plain:
@@ -189,9 +204,10 @@ class ProblemKSP(PETSc.KSP):
     def _run(self, solve: Callable[..., None], b: Any, x: Any, transposed: bool | None) -> None:
         """``transposed`` is None for a block of loads, which PETSc takes column by column."""
         context, pc, self.failure = self._context, self.getPC(), None
-        if pc is not self._pc or not pc.is_ours():
-            if self._is_whole():
-                self.setType("gmres")  # PETSc's default, as in DOLFINx's class
+        (A, P), is_ours = self.getOperators(), pc is self._pc and pc.is_ours()
+        if self._is_whole() and not (is_ours and A.handle == P.handle):
+            self.setType("gmres")  # PETSc's default, as in DOLFINx's class
+        if not is_ours:
             solve(b, x)
             self._solver.report = Report(
                 method=f"{self.getType()} with {pc.getType()}", reason="you chose"
@@ -205,7 +221,6 @@ class ProblemKSP(PETSc.KSP):
         try:
             with unwrapped():
                 context.error, context.cycles = None, iterates and self._has_cycle()
-                A, P = self.getOperators()
                 if iterates and transposed is not None and A.handle == P.handle:
                     self._iterate(solve, b, x, transposed)
                 else:
@@ -214,6 +229,7 @@ class ProblemKSP(PETSc.KSP):
             super().setTolerances(*tolerances)
         if context.error:
             raise context.error
+        pc.refresh()
 
     def _has_cycle(self) -> bool:
         """Build multigrid for the caller's method, or say why it gets factors."""
@@ -244,7 +260,8 @@ class ProblemKSP(PETSc.KSP):
         assert A is not None
         check = A.transposed_check if transposed else A.check
         rows, columns = (1, A.balance) if transposed else (A.balance, 1)
-        limit, steps = MAX_STEPS if limit == _NO_LIMIT else limit, 0
+        is_limited, steps = limit != _NO_LIMIT, 0
+        limit = limit if is_limited else _PATIENCE
 
         def run(residual: Array, tolerance: float, start: Any = 0) -> tuple[Array, bool]:
             nonlocal steps
@@ -284,10 +301,16 @@ class ProblemKSP(PETSc.KSP):
             guess = first if np.isfinite(check.norm(first)) else None
             result = check.iterate(load_, correct, rtol or RTOL, estimate, guess)
         self.setIterationNumber(steps)
-        if not result.converged:
+        if result.converged:
+            write(x, columns * solver.guarantees.accepted(result, rtol))
+        elif is_limited:
             hint = "raise ksp_max_it, or leave the choice of solver out of petsc_options"
             raise stalled(self.getType(), result, steps, rtol, hint)
-        write(x, columns * solver.guarantees.accepted(result, rtol))
+        else:
+            # A weak conductor can hold the preconditioned norm up, and CG needs symmetry.
+            solver.only_factors = ""
+            write(x, solver.solve(load_ / rows, transposed, Control(rtol or RTOL)))
+            solver.report = solver.report._replace(reason=f"your {self.getType()} had stalled")
         self.setConvergedReason(max(self.getConvergedReason(), _REASONS.CONVERGED_RTOL))
 
     def _check_callers(self, b: Any, x: Any, transposed: bool) -> None:

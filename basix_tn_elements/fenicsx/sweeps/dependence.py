@@ -95,7 +95,8 @@ def interpolation(
     Args:
         forms: UFL forms.
         parameter: It is taken through its values.
-        more_data: Returns other data that must not change, such as boundary values.
+        more_data: Returns boundary values, which must not change. The problem then has a fixed
+            term too: its Dirichlet rows.
     """
     meshes = [domain.ufl_cargo() for form in forms for domain in versions.domains_of(form)]
     functions = {f for form in forms for f in form.coefficients()}
@@ -118,12 +119,20 @@ def interpolation(
     parts = comm.allgather(samples)
     if any(part is None for part in parts):
         return None
-    samples = _independent(np.hstack(parts))
+    samples = _independent(
+        np.hstack([np.ones((len(parameter.values), int(bool(more_data)))), *parts])
+    )
     if samples.shape[1] > _MOST_TERMS:
         return None
-    rows = samples / np.linalg.norm(samples, axis=1, keepdims=True)
+    rows = samples / np.abs(samples).max(axis=1, keepdims=True, initial=1e-300)
     points = linalg.qr(np.linalg.qr(rows)[0].T, mode="r", pivoting=True)[1][: samples.shape[1]]
-    return comm.bcast(Interpolation(points, np.linalg.solve(samples[points].T, samples.T).T))
+    weights = np.linalg.solve(samples[points].T, samples.T).T
+    # Over many decades, a factor's small values may be lost in the round-off of its large ones.
+    noise = np.abs(weights @ samples[points] - samples) + 1e-16 * np.abs(weights) @ np.abs(
+        samples[points]
+    )
+    is_exact = ((noise <= 1e-9 * np.abs(samples)) | (np.abs(samples) < 1e-300)).all()
+    return comm.bcast(Interpolation(points, weights) if is_exact else None)
 
 
 def _samples(forms: Sequence[Any], constants: dict[Any, list[Array]], count: int) -> Array:
@@ -134,7 +143,10 @@ def _samples(forms: Sequence[Any], constants: dict[Any, list[Array]], count: int
     """
     one = np.ones((count, 1))
     varying = {c for c, history in constants.items() if (np.array(history) != history[0]).any()}
-    states = [{c: history[i][()] for c, history in constants.items()} for i in range(count)]
+    # With Python's own numbers, UFL refuses what it would otherwise cut to a real part.
+    states = [
+        {c: history[i].astype(object)[()] for c, history in constants.items()} for i in range(count)
+    ]
 
     @cache
     def traits(node: Any) -> tuple[bool, bool]:
@@ -180,7 +192,7 @@ def _samples(forms: Sequence[Any], constants: dict[Any, list[Array]], count: int
 
     integrals = [i for form in forms for i in ufl.algorithms.expand_derivatives(form).integrals()]
     with np.errstate(all="ignore"):
-        return _independent(np.hstack([one, *(span(i.integrand()) for i in integrals)]))
+        return _independent(np.hstack([span(i.integrand()) for i in integrals]))
 
 
 def _products(left: Array, right: Array) -> Array:

@@ -33,6 +33,7 @@ class FullModel(Owner):
     Attributes:
         operator: The matrix at the latest value.
         loads: The right-hand sides there, one a row.
+        error: The estimated error of the latest solutions.
     """
 
     def __init__(
@@ -94,11 +95,12 @@ class FullModel(Owner):
     def solve(self, rtol: float, guesses: Array | None) -> Array:
         """Solve for each load at the latest value."""
         starts = [None] * len(self.loads) if guesses is None else guesses
+        fields, self.error = [], 0.0
         with self._naming_the_value():
-            pairs = zip(self.loads, starts, strict=True)
-            return self.free * np.array(
-                [self.solver.solve(b, control=Control(rtol, guess=x)) for b, x in pairs]
-            )
+            for b, x in zip(self.loads, starts, strict=True):
+                fields.append(self.free * self.solver.solve(b, control=Control(rtol, guess=x)))
+                self.error = max(self.error, self.solver.error)
+        return np.array(fields)
 
     @contextmanager
     def _naming_the_value(self) -> Iterator[None]:

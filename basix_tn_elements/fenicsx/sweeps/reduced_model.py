@@ -4,7 +4,7 @@ The basis is real. So the projection keeps a matrix symmetric or Hermitian, and 
 gives two vectors.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -21,12 +21,12 @@ from basix_tn_elements.fenicsx.sweeps.projection import (
     small_solve,
 )
 from basix_tn_elements.solvers import costs
-from basix_tn_elements.solvers.residual_check import Function
+from basix_tn_elements.solvers.residual_check import EPS, Function
 from basix_tn_elements.solvers.span import Span
 from basix_tn_elements.support.arrays import Array
 
 # The part of rtol that a residual must reach, and a full solve; and the least that either is asked.
-_MARGIN, _FULL, _TIGHTEST = 0.3, 1e-3, 1e-11
+_MARGIN, _FULL, _TIGHTEST = 0.3, 1e-4, 1e-11
 # The part of a plain loop's time that the projections may take, before all the rest is solved.
 _OVERHEAD = 0.15
 
@@ -41,7 +41,7 @@ class SweptFields:
         scales: One for each DoF that this rank owns.
         coordinates: By value, one row in the basis for each load.
         boundary_coordinates: By value, one row in the basis of the boundary data.
-        whole: By value, the fields that were solved after the basis had been given up.
+        whole: By value, the fields that were solved in full, and that the basis does not hold.
         solved: The places of the values that were solved in full.
     """
 
@@ -52,6 +52,11 @@ class SweptFields:
     boundary_coordinates: dict[int, Array] = field(default_factory=dict)
     whole: dict[int, Array] = field(default_factory=dict)
     solved: list[int] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        """The number of values that are done."""
+        return len(self.coordinates) + len(self.whole)
 
     def expanded(self, rows: Array) -> Array:
         """Return the vectors that have some coordinates."""
@@ -101,8 +106,8 @@ class ReducedModel:
         self._span = Span(full.ranks, size, float)
         self._found = SweptFields(self._span, Span(full.ranks, size, self._dtype), np.ones(size))
         self._full_rtol = max(_TIGHTEST, _FULL * rtol)
-        # The error of a field over its residual, at the latest full solves.
-        self._ratios = [1.0]
+        # The error of a field over its residual, at the latest full solves that showed it.
+        self._ratios: list[float] = []
         self._size = full.fields.total
         loop = self._count * costs.plain_solve(full.fields.fill, self._size, is_complex_build())
         self._time_left = max(0.3, _OVERHEAD * loop)
@@ -116,19 +121,20 @@ class ReducedModel:
             or len(affine.points) > self._count / 2
             or not self._greedily(affine, order)
         ):
-            self._in_turn([i for i in order if i not in found.coordinates])
+            self._in_turn([i for i in order if i not in found.coordinates and i not in found.whole])
         for i in rising.tolist():
-            if i not in found.coordinates:
+            if i not in found.coordinates and i not in found.whole:
                 self._full.assemble(i)
                 self._note_boundary([i])
                 found.whole[i] = self._full.solve(self._full_rtol, None)
                 found.solved.append(i)
-                self._tick(len(found.coordinates) + len(found.whole))
+                self._tick(found.count)
         return found
 
-    @property
-    def _tolerance(self) -> float:
-        return _MARGIN * self._rtol / min(1 / _FULL / 10, max(1.0, *self._ratios[-2:]))
+    def _passes(self, residuals: Any) -> Any:
+        """Tell which residuals are small enough. None is, until one has been held to an error."""
+        ratio = max(1.0, *self._ratios[-2:]) if self._ratios else np.inf
+        return np.maximum(residuals, EPS) * ratio <= _MARGIN * self._rtol
 
     def _in_turn(self, order: list[int]) -> None:
         """Assemble at each value, and solve there if the basis so far does not serve."""
@@ -138,12 +144,10 @@ class ReducedModel:
                 return
             full.assemble(i)
             self._note_boundary([i])
-            if not self._found.solved:
-                self._scale([self._weights()])
-            weights, found, residual = self._weights(), None, np.inf
+            found, residual = None, np.inf
             if len(self._span):
+                weights, tests = self._weights() * self._boosts, self._row_weights * self._tests
                 images = self._images(full.operator.check.product, 0) / full.operator.balance
-                tests = self._found.scales * self._rows
                 matrix, loads = (
                     full.ranks.sum(real_times(self._span.basis, (tests * rows).T))
                     for rows in (images, full.loads)
@@ -151,50 +155,44 @@ class ReducedModel:
                 found = small_solve(matrix[None], loads[None])[0].T
                 left = self._norms(weights * (full.loads - found @ images))
                 residual = relative(left, self._norms(weights * full.loads)).max()
-            if found is not None and residual <= self._tolerance:
+            if found is not None and self._passes(residual):
                 self._found.coordinates[i] = found
             else:
-                self._solve(i, found, residual)
+                self._solve(i, found, residual, [self._weights()])
                 self._time_left -= costs.projection(self._size, len(self._span), len(self._span))
-            self._tick(len(self._found.coordinates))
+            self._tick(self._found.count)
 
     def _greedily(self, affine: Interpolation, order: list[int]) -> bool:
         """Solve where the residual is the worst, until none is too large. Tell if that held."""
-        full, terms = self._full, []
+        full, solved, terms = self._full, self._found.solved, []
         for i in affine.points.tolist():
             full.assemble(i)
             matrix = full.keep(full.operator.source.copy())
             terms.append((full.function(matrix.mult, matrix), full.loads, self._weights()))
         self._note_boundary(order)
         products, loads, weights = zip(*terms, strict=True)
-        self._scale(list(weights))
-        projection = AffineProjection(
-            self._span, self._row_weights, self._tests, np.array(loads), affine.weights
-        )
-        pending, residuals = np.array(order), np.full(self._count, np.inf)
+        pending, residuals, projection = np.array(order), np.full(self._count, np.inf), None
         found: dict[int, Array] = {}
         while len(pending) and self._time_left >= 0:
             # The ends of the range come first.
-            i = (
-                order[len(self._found.solved)]
-                if len(self._found.solved) < 2
-                else int(pending[np.argmax(residuals[pending])])
-            )
-            full.assemble(i)
+            worst = int(pending[np.argmax(residuals[pending])])
+            full.assemble(i := order[len(solved)] if len(solved) < 2 else worst)
             if not self._is_interpolated(affine.weights[i], products, loads):
                 return False
             old = len(self._span)
-            self._solve(i, found.get(i), residuals[i])
+            self._solve(i, found.get(i), residuals[i], weights)
+            if projection is None or not old:
+                scaling = self._row_weights, self._tests
+                projection = AffineProjection(self._span, *scaling, np.array(loads), affine.weights)
             projection.extend([self._images(product, old) for product in products])
-            others = np.setdiff1d(order, self._found.solved)
-            pending = others[~(residuals[others] <= self._tolerance)]
+            others = np.setdiff1d(order, solved)
             # Those that have passed are left as they are until the end.
-            for chosen in (pending, others):
+            for chosen in (others[~self._passes(residuals[others])], others):
                 rows, now = projection.solve(chosen)
-                better = ~(now > residuals[chosen]) | (residuals[chosen] > self._tolerance)
+                better = (now <= residuals[chosen]) | ~self._passes(residuals[chosen])
                 found |= dict(zip(chosen[better].tolist(), rows[better], strict=True))
                 residuals[chosen[better]] = now[better]
-                if len(pending := others[~(residuals[others] <= self._tolerance)]):
+                if len(pending := others[~self._passes(residuals[others])]):
                     break
             width = len(products) * len(self._span)
             self._time_left -= costs.projection(self._size, width, width - len(products) * old)
@@ -214,31 +212,40 @@ class ReducedModel:
             (loads, full.loads),
         ):
             misfit = self._norms(weights * (np.tensordot(factors, terms, 1) - given))
-            if not (
-                misfit <= max(1e-12, 1e-3 * self._tolerance) * self._norms(weights * given)
-            ).all():
+            if not (misfit <= self._full_rtol * self._norms(weights * given)).all():
                 return False
         return True
 
-    def _solve(self, i: int, found: Array | None, residual: float) -> None:
+    def _solve(
+        self, i: int, found: Array | None, residual: float, weights: Sequence[Array]
+    ) -> None:
         """Solve in full at the latest value, and take the fields into the basis."""
         full, guesses = self._full, None
         if found is not None and residual < 1:
             guesses = self._found.expanded(found)
         fields = full.solve(self._full_rtol, guesses)
-        if guesses is not None and 0 < residual < 1e-2:
-            error = max(map(full.operator.check.error, guesses - fields, fields))
-            self._ratios.append(error / residual)
+
+        def error(vectors: Array) -> float:
+            """Return the part of the error that the full solve's own does not explain."""
+            return max(
+                0, max(map(full.operator.check.error, vectors - fields, fields)) - 3 * full.error
+            )
+
+        if guesses is not None and residual < 1e-2:
+            self._ratios.append(error(guesses) / max(residual, EPS))
+        if not len(self._span):
+            self._scale(weights, fields)
         scaled = fields / self._found.scales
         parts = np.vstack([scaled.real, scaled.imag] if self._dtype is complex else [scaled])
         # What a real or an imaginary part adds is weighed against the whole field.
-        sizes = np.resize(self._norms(scaled), len(parts))
-        rows = self._span.add(
-            parts, 1e-3 * self._full_rtol * relative(sizes, self._norms(parts)).clip(1, 1e12)
-        )
-        self._found.coordinates[i] = (
-            rows[: len(fields)] + 1j * rows[len(fields) :] if self._dtype is complex else rows
-        )
+        shares = relative(np.resize(self._norms(scaled), len(parts)), self._norms(parts))
+        rows = self._span.add(parts, 1e-2 * self._full_rtol * shares.clip(1, 1e12))
+        rows = rows[: len(fields)] + 1j * rows[len(fields) :] if self._dtype is complex else rows
+        # The scaling may hide a part of a field from the basis, as that of a penalty does.
+        if error(self._found.expanded(rows)) <= _MARGIN * self._rtol / 10:
+            self._found.coordinates[i] = rows
+        else:
+            self._found.whole[i] = fields
         self._found.solved.append(i)
 
     def _weights(self) -> Array:
@@ -246,14 +253,22 @@ class ReducedModel:
         operator = self._full.operator
         return self._full.free * operator.check.weights * np.abs(operator.balance)
 
-    def _scale(self, weights: list[Array]) -> None:
-        """Fix the inner products. A row counts as it does at the value where it is the smallest."""
-        if not self._found.solved:
-            self._row_weights, balance = np.max(weights, axis=0), self._full.operator.balance
-            self._found.scales = np.where(
-                self._row_weights > 0, self._row_weights / np.abs(balance), 1
-            )
-            self._rows, self._tests = self._full.free * balance, self._full.free * np.sign(balance)
+    def _scale(self, weights: Sequence[Array], solutions: Array) -> None:
+        """Fix the inner products.
+
+        A row counts as it does at the value where it is the smallest. A field that is far weaker
+        than another, but is more than round-off, is raised to the other's size.
+        """
+        full, largest = self._full, np.max(weights, axis=0)
+        scales = np.where(largest > 0, largest / np.abs(full.operator.balance), 1)
+        parts = [part.rows for part in full.fields.parts]
+        sizes = [self._norms((solutions / scales)[:, rows]).max() for rows in parts]
+        self._boosts = np.ones(len(scales))
+        for rows, size in zip(parts, sizes, strict=True):
+            if 1e-13 * max(sizes) < size < 1e-2 * max(sizes):
+                self._boosts[rows] = max(sizes) / size
+        self._row_weights, self._found.scales = largest * self._boosts, scales / self._boosts
+        self._tests = full.free * np.sign(full.operator.balance)
 
     def _images(self, product: Function, first: int) -> Array:
         images = np.empty(self._span.basis[first:].shape, self._dtype)

@@ -55,7 +55,7 @@ def sweep(
     if not (isinstance(a, ufl.Form) and len(a.arguments()) == 2):
         raise TypeError("a must be one bilinear UFL form; for several fields, use a mixed element")
     V, is_list = a.arguments()[0].ufl_function_space(), isinstance(L, Sequence)
-    loads = [zero_load(a) if form is None else form for form in (L if is_list else [L])]
+    loads = [zero_load(a) if _is_zero(form) else form for form in (L if is_list else [L])]
     if not loads or not all(isinstance(f, ufl.Form) and len(f.arguments()) == 1 for f in loads):
         raise TypeError("L must be a linear UFL form, or a list of one or more")
     if any(u.ufl_function_space() != V for form in (a, *loads) for u in form.arguments()):
@@ -126,17 +126,34 @@ class SweepResult:
             vector.scatter_reverse(load("dolfinx.la").InsertMode.add)
             return vector.array[: len(self._fields.scales)].conj()
 
+        def at(i: int, places: Any) -> Array:
+            return self._fields.applied(functional(i), places)
+
         with parameter.restored():
-            places = range(len(self.values))
+            places, results = np.arange(len(self.values)), None
             if affine := interpolation([form], parameter):
-                terms = [
-                    self._fields.applied(functional(i), places) for i in affine.points.tolist()
-                ]
+                terms = [at(i, places) for i in affine.points.tolist()]
                 results = np.einsum("ij,jil->il", affine.weights.conj(), terms)
-            else:
-                results = np.vstack([self._fields.applied(functional(i), [i]) for i in places])
+                sizes = np.einsum("ij,jil->il", np.abs(affine.weights), np.abs(terms))
+                # UFL and the compiled form may take different branches of a root.
+                spread = np.argsort(self.values.real)[np.linspace(0, places[-1], 9).astype(int)]
+                for i in np.unique(spread).tolist():
+                    if (np.abs(at(i, [i])[0] - results[i]) > 1e-9 * sizes[i]).any():
+                        results = None
+                        break
+            if results is None:
+                results = np.vstack([at(i, [i]) for i in places])
         results = results if is_trial else results.conj()
         return results[:, 0] if self._loads is None else results
+
+
+def _is_zero(form: Any) -> bool:
+    is_empty = (
+        isinstance(form, ufl.Form)
+        and not form.arguments()
+        and all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals())
+    )
+    return form is None or is_empty or isinstance(form, ufl.ZeroBaseForm)
 
 
 def _as_function(V: Any, entries: Array) -> Any:
