@@ -63,6 +63,14 @@ for name in ("own KSP", "reused", "renewed"):
     A.axpy(1, M)
 ksp.solveTranspose(b, y)
 found["transposed"] = [y.norm(), isinstance(ksp, PETSc.KSP)]
+A = K.copy()
+(ksp := own_solver(A)).solve(b, y)
+A.scale(2)
+ksp.getPC().getFactorMatrix().solve(b, y)
+found["factors of the matrix as it was"] = [y.norm()]
+(ksp := own_solver(K)).solve(b, y)
+if domain.comm.rank == 0:
+    assert ksp.getPC().getFactorMatrix().getMumpsInfog(1) == 0
 (ksp := own_solver(0 * K)).solve(b, y)
 found["singular"] = [ksp.reason]
 
@@ -86,6 +94,8 @@ for name, solver, operators, target in (
     solver.setDimensions(3)
     solver.setTarget(target)
     solver.getST().setType("sinvert")
+    if name == "PEP":  # which would otherwise iterate
+        solver.setFromOptions()
     solver.solve()
     found[name] = [solver.getEigenpair(0).real, solver.getST().getKSP().getPC().getType()]
 

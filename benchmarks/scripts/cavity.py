@@ -16,7 +16,7 @@ u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domai
 domain.topology.create_connectivity(2, 3)
 walls = fem.locate_dofs_topological(V, 2, mesh.exterior_facet_indices(domain.topology))
 bcs = [fem.dirichletbc(fem.Function(V), walls)]
-K = assemble_matrix(fem.form(ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx), bcs, diag=1e6)
+K = assemble_matrix(fem.form(ufl.inner(ufl.curl(u), ufl.curl(v)) * ufl.dx), bcs, 1e6)
 M = assemble_matrix(fem.form((1 + x[0]) * ufl.inner(u, v) * ufl.dx), bcs)
 K.assemble()
 M.assemble()

@@ -6,6 +6,8 @@ pytestmark = [pytest.mark.dolfinx, pytest.mark.filterwarnings("error::UserWarnin
 dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 
 import runpy
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import basix.ufl
@@ -107,6 +109,31 @@ def test_a_scalar_potential_with_a_coil_and_a_voltage(layout, degree):
         assert (
             dx.distance(curl(fields[0]), curl(expected[0])) < 1e-6 and dx.distance(*currents) < 1e-6
         )
+
+
+@pytest.mark.parametrize("route", [nullcontext, partial(dx.iterating, lowest=True)])
+def test_a_voltage_across_a_weak_conductor_and_a_round_coil_in_conducting_air(route):
+    P = Problem(6, ("N1curl", "P"), (1, 1), "mixed", 1)
+    (A, V), (v, q), x = P.trials, P.tests, ufl.SpatialCoordinate(P.mesh) - ufl.as_vector([0.15] * 3)
+    sigma, air, rate, turns = (fem.Constant(P.mesh, PETSc.ScalarType(c)) for c in (6e7, 0, 0, 0))
+    bar = P.box([-1, 0.05, 0.05], [1, 0.2, 0.15])
+    a = inner(curl(A), curl(v)) / MU0 + (sigma * bar + air) * inner(rate * A + grad(V), v + grad(q))
+    coil = ufl.exp(-300 * ufl.dot(x, x)) * ufl.as_vector([-x[1], x[0], 0])
+    forms = a * ufl.dx, turns * inner(coil, v) * ufl.dx(degree=3)
+    P.fix(0, everywhere)
+    P.fix(1, lambda x: x[0] < 1e-9)
+    P.fix(1, lambda x: x[0] > 0.3 - 1e-9, 1.0)
+    copper = P.solve(*forms)[0]
+    with route():
+        # With no eddy current, the magnetic field goes as the conductivity.
+        for sigma.value, rate.value in (1, 0), (1e-4, 0), (1e-2, RATE):
+            found = P.solve(*forms)[0]
+            assert dx.distance(curl(found), float(sigma.value.real) / 6e7 * curl(copper)) < 1e-5
+        del P.bcs[1:]
+        turns.value, sigma.value, fields = 1e6, 6e7, []
+        for air.value in (0, 1):
+            fields.append(P.solve(*forms)[0])
+    assert dx.distance(*map(curl, fields)) < 1e-5 and dx.norm(fields[1]) < 3 * dx.norm(fields[0])
 
 
 @EACH_LAYOUT

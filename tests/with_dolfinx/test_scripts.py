@@ -15,12 +15,12 @@ dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
 SCRIPTS = Path(__file__).parent.parent.parent / "benchmarks" / "scripts"
 REAL = [("cavity", "2", "N2curl; kept: none", 2), ("magnetics", "2", "none; kept: N1curl", 1)]
 REAL += [("darcy", "2 2", "BDM; kept: none", 1)]
+CASES = [("scattering", "4", "none; kept: N1curl", 1)] if dx.IS_COMPLEX else REAL
+if dx.RELEASE < (0, 10):  # the others are written for the later releases
+    CASES = REAL[:1]
 
 
-@pytest.mark.parametrize(
-    ("name", "size", "families", "count"),
-    [("scattering", "4", "none; kept: N1curl", 1)] if dx.IS_COMPLEX else REAL,
-)
+@pytest.mark.parametrize(("name", "size", "families", "count"), CASES)
 def test_the_same_answer(name, size, families, count):
     plain, ours = (
         subprocess.run(

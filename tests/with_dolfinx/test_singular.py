@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx_helpers import IS_COMPLEX, by_cell, spread, walls
-from helpers import MU0, rough_arrays
+from helpers import MU0, rough_arrays, shuffle
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from petsc4py import PETSc
@@ -193,6 +193,47 @@ def test_a_net_current_between_two_plates_needs_a_return_path(length):
         problem.solve()
     back.value = 1
     assert dx.norm(curl(problem.solve())) == pytest.approx(3 * length**0.5)
+
+
+def test_go_and_return_may_differ_a_little_on_slender_cells():
+    cube = tn.Mesh.unit_cube(4)
+    mesh = dx.make_mesh(*shuffle(cube.nodes * [1, 1, 100], cube.cells))
+    u, v = arguments(V := fem.functionspace(mesh, ("N1curl", 1)))
+    ends = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: abs(x[2] - 50) > 49.9)
+    bcs = [fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 2, ends))]
+    fields = []
+    for back in (1, 0.97):
+        J = by_cell(mesh, lambda x, back=back: 1.0 * (x[0] < 0.25) - back * (x[0] > 0.75))
+        forms = inner(curl(u), curl(v)) * ufl.dx, J * ufl.conj(v[2]) * ufl.dx
+        fields.append(fenicsx.LinearProblem(*forms, bcs=bcs).solve())
+    assert 0.01 < dx.distance(*map(curl, fields)) < 0.03
+
+
+@ROUTES
+def test_the_static_field_of_a_hole_stays_of_the_size_of_the_rest(route):
+    square = tn.Mesh.unit_cube(12, 2)
+    cells = square.cells[
+        abs(square.nodes[square.cells].mean(axis=1) - [0.75, 0.5]).max(axis=1) > 1 / 12
+    ]
+    used, cells = np.unique(cells, return_inverse=True)
+    mesh = dx.make_mesh(*shuffle(square.nodes[used], cells.reshape(-1, 3)))
+    u, v = arguments(fem.functionspace(mesh, ("N1curl", 2)))
+    a, r = inner(curl(u), curl(v)) * ufl.dx, ufl.SpatialCoordinate(mesh) - ufl.as_vector([0.3, 0.5])
+    stream = ufl.exp(-80 * ufl.dot(r, r))
+    with route():
+        found = fenicsx.LinearProblem(a, inner(curl(stream), v) * ufl.dx(degree=4)).solve()
+    assert dx.distance(curl(found), stream) < 0.1 and dx.norm(found) < dx.norm(stream)
+
+
+@ROUTES
+def test_div_div_with_the_quadrature_error_of_its_load(route):
+    u, v = arguments(V := fem.functionspace(mesh := spread(4, 3), ("BDM", 1)))
+    x = ufl.SpatialCoordinate(mesh)
+    phi = ufl.cos(np.pi * x[0]) * ufl.exp(x[1])
+    forms = inner(div(u), div(v)) * ufl.dx, inner(ufl.grad(phi), v) * ufl.dx(degree=2)
+    with route():
+        found = fenicsx.LinearProblem(*forms, bcs=walls(V)).solve()
+    assert dx.distance(div(found), -phi) < 0.25 and dx.norm(found) < dx.norm(phi)
 
 
 @ROUTES

@@ -31,9 +31,6 @@ _FACTORISING = (
     "lanczos",
     "power",
     "subspace",
-    "toar",
-    "stoar",
-    "qarnoldi",
 )
 
 
@@ -139,10 +136,14 @@ def patch_slepc(lib: Any) -> None:
         ksp, refusal = st.getKSP(), None
         if solver.getWhichEigenpairs() == solver.Which.ALL:
             refusal = "a search of an interval needs the factors' inertia"
-        elif kind in _FACTORISING and not (
-            ksp.getType()
-            or ksp.getPC().getType()
-            or prefixed_options(f"{st.getOptionsPrefix() or ''}st_")
+        elif (
+            type(solver).__name__ == "EPS"
+            and kind in _FACTORISING
+            and not (
+                ksp.getType()
+                or ksp.getPC().getType()
+                or prefixed_options(f"{st.getOptionsPrefix() or ''}st_")
+            )
         ):
             inverts = st.getType() in ("sinvert", "cayley")
             if inverts or (st.getType() in (None, "shift") and len(operators) > 1):

@@ -63,14 +63,15 @@ class CurrentProjection(Owner):
             return b
         if forms and forms.is_round_off(load):
             return b - load
-        potential = self._solve(sources)
+        potential = self._solve(sources, max(1e-11, _NEGLIGIBLE / 10 * size / excess))
         stray = self._mass(gradient := self._gradient(potential))
         if excess > round_off:
             current = ~self._fixed * (forms.current() if forms else load)[rows]
             lost = abs(self.ranks.sum(np.vdot(gradient, stray))) ** 0.5
             # A rough norm is enough for a current that is far from any warning.
-            rough = self._norm(current, 0.1)
-            norms = lost, rough if lost < 0.01 * rough else self._norm(current, 1e-4)
+            if lost > 0.01 * (whole := self._norm(current, 0.1)):
+                whole = max(self._norm(current, 1e-3), forms.current_norm() if forms else 0)
+            norms = lost, whole
             # The current through the cells around each potential.
             local = np.sqrt(squares(np.abs(current) ** 2))
             gross = self._by_conductor(local) + self.ranks.max(local.max(initial=0))
@@ -138,6 +139,8 @@ class CurrentProjection(Owner):
         self._grounded = on_wall & (labels == (np.argmax(walls) if walls.any() else -2))
         if walls.any():
             labels[labels == np.argmax(walls)] = -1
+        elif first == 0:  # any one potential fixes the constant
+            self._grounded[:1] = True
         return labels, count
 
     @cached_property
@@ -160,8 +163,10 @@ class CurrentProjection(Owner):
             weights,
         )
 
-    def _solve(self, sources: Array) -> Array:
-        potential, stalled = run_krylov("cg", *self._laplacian, sources, 1e-11, StagnationTest())
+    def _solve(self, sources: Array, tolerance: float) -> Array:
+        potential, stalled = run_krylov(
+            "cg", *self._laplacian, ~self._grounded * sources, tolerance, StagnationTest()
+        )
         if stalled:
             raise np.linalg.LinAlgError(
                 "the system is singular, and the current's divergence could not be projected away; "

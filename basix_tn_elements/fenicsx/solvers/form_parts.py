@@ -43,6 +43,18 @@ class FormParts:
         """Return the load without its boundary data and its magnets, which have no divergence."""
         return self._assembled(self._currents) + self._of_sources(self.sources)
 
+    def current_norm(self) -> float:
+        """Return the L2 norm of the current's means over the cells, or zero for a mixed problem.
+
+        On slender cells, the space itself holds little of a current that jumps.
+        """
+        if self._cell_currents is None:
+            return 0.0
+        fem, V = load("dolfinx.fem"), self._fields.spaces[0]
+        owned = V.mesh.topology.index_map(V.mesh.topology.dim).size_local * V.mesh.geometry.dim
+        totals, volumes = (fem.assemble_vector(f).array[:owned].copy() for f in self._cell_currents)
+        return float(self._fields.ranks.sum((np.abs(totals) ** 2 / volumes.real).sum()) ** 0.5)
+
     def is_round_off(self, free_load: Array) -> bool:
         """Tell whether all terms of a load have cancelled, but for those on the walls."""
         whole = self._assembled(self._loads) + self._of_sources(self.sources)
@@ -75,6 +87,19 @@ class FormParts:
     def _currents(self) -> list[Any]:
         parts = [_without_derivatives(f, *f.arguments()) if is_block(f) else None for f in self._L]
         return self._compiled(parts)
+
+    @cached_property
+    def _cell_currents(self) -> list[Any] | None:
+        """The integrals of the current, and of one, over each cell."""
+        L, mesh = self._L[0], self._fields.spaces[0].mesh
+        if len(self._fields.parts) > 1 or not is_block(L) or not L.integrals_by_type("cell"):
+            return None
+        (test,), shape = L.arguments(), (mesh.geometry.dim,)
+        mean = ufl.TestFunction(load("dolfinx.fem").functionspace(mesh, ("DG", 0, shape)))
+        current = _without_derivatives(ufl.Form(L.integrals_by_type("cell")), test)
+        ones = ufl.inner(ufl.as_vector([1] * shape[0]), mean) * ufl.dx
+        forms = self._compiled([ufl.replace(current, {test: mean}), ones])
+        return None if forms[0] is None else forms
 
     @cached_property
     def _loads(self) -> list[Any]:
