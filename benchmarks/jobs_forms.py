@@ -59,22 +59,24 @@ def refill(name, dim, degree, varies, dofs):
     return race({way: lambda way=way: fill(way) for way in forms}, 7, 3.0)
 
 
-def script(path, arguments, cold, flags=()):
-    """Whole processes. A cold run has an empty cache, and so compiles."""
+def script(path, arguments, cold, flags=(), small=None):
+    """Whole processes. A cold run has empty caches; otherwise a small run has filled them."""
     answers = {}
 
-    def run(name, *way):
+    def run(name, given, *way):
         with tempfile.TemporaryDirectory() as cache:
-            variables = ["env", f"XDG_CACHE_HOME={cache}"] if cold else []
-            command = [*variables, sys.executable, *way, path, *arguments]
+            empty = ["env", f"XDG_CACHE_HOME={cache}", f"NUMBA_CACHE_DIR={cache}"]
+            command = [*empty * cold, sys.executable, *way, path, *given]
             answers[name] = float(subprocess.check_output(command, stderr=subprocess.DEVNULL))
 
-    jobs = {
-        "ours": lambda: run("ours", "-m", "basix_tn_elements", "run", *flags),
-        "plain": lambda: run("plain"),
-    }
-    race({} if cold else jobs, 1)
-    seconds = race(jobs, 1 if cold else 9, 12.0)
+    def jobs(given):
+        return {
+            "ours": lambda: run("ours", given, "-m", "basix_tn_elements", "run", *flags),
+            "plain": lambda: run("plain", given),
+        }
+
+    race({} if cold else jobs(small or arguments), 1)
+    seconds = race(jobs(arguments), 1 if cold else 9, 12.0)
     agree(answers, 1e-7)
     return seconds
 

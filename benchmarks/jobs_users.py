@@ -48,7 +48,7 @@ def race(name, arguments, peers):
     ksp = problem.solver
     result = {
         "ours": seconds,
-        "size": problem.x.size,
+        "size": problem.A.size[0],
         "steps": ksp.getIterationNumber(),
         "method": ksp.getType(),
     }

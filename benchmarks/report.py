@@ -1,7 +1,6 @@
 """Measurements as tables. A gain says how many times faster we are, and a loss is in bold."""
 
 import os
-import platform
 from importlib.metadata import version
 
 from common import CELLS, markdown
@@ -25,23 +24,79 @@ def host():
 
 
 def versions():
-    names = ("dolfinx-solver-real", "ngsolve", "numpy", "scipy", "numba", "pyamg")
-    listed = ", ".join(f"{name} {version(name)}" for name in names)
-    return f"Python {platform.python_version()}, {listed}."
+    names = {"fenics-dolfinx": "DOLFINx", "petsc4py": "PETSc", "numpy": "NumPy", "numba": "Numba"}
+    return ", ".join(f"{label} {version(name)}" for name, label in names.items())
 
 
 def users(results):
     rows = [
         [
             f"`{name}`",
-            {False: "tidy", True: "rough"}.get(mesh, "Netgen's"),
             f"{r['size']:,}",
             f"{r['ours']:.1f} ({'factorised' if r['method'] == 'preonly' else r['steps']})",
-            *(gain(r, peer) if peer in r else "" for peer in ("lu", "cholesky")),
+            *(gain(r, peer) for peer in ("lu", "cholesky")),
         ]
-        for (name, mesh), r in results.items()
+        for name, r in results.items()
     ]
-    return {"users": markdown(["form", "mesh", "unknowns", "ours, s (steps)", "LU", "LDLᵀ"], rows)}
+    return {"users": markdown(["form", "unknowns", "ours, s (steps)", "LU", "LDLᵀ"], rows)}
+
+
+def automatic(results):
+    names = {
+        "resonator": "A resonator's modes by SLEPc's default LU, N2curl 2, a graded mesh",
+        "saturation": "Saturating iron by `NonlinearProblem` with MUMPS, N1curl 2",
+        "transient": "Two time steps by its own KSP with MUMPS, N1curl 2",
+        "filter": "A waveguide filter at 100 frequencies with MUMPS, N1curl 2",
+        "dipole": "A wave with MUMPS, N1curl 1",
+        "antennas": "Four antennas in an open box with MUMPS, N1curl 2",
+        "ringing": "600 loads on a small matrix, by PETSc's default LU",
+        "forchheimer": "40 Picard steps of H(div) flow in 2D with MUMPS",
+        "grating": "A 2D sweep of 40 frequencies with MUMPS",
+        "cold": "The two time steps, with empty caches",
+    }
+    rows = [
+        [names[n], f"{r['plain']:.3g}", f"{r['ours']:.3g}", gain(r, "plain")]
+        for n, r in results.items()
+    ]
+    return {"automatic": markdown(["script", "`python`, s", "the command, s", "gain"], rows)}
+
+
+def sweeps(results):
+    rows = [
+        [
+            f"`{name}`",
+            f"{r['size']:,}",
+            f"{count:,}",
+            r["solved"],
+            f"{r['ours']:.1f}",
+            gain(r, "loop"),
+            f"{r['error']:.0e}",
+        ]
+        for (name, count), r in results.items()
+    ]
+    header = ["form", "unknowns", "values", "solved", "ours, s", "loop", "error"]
+    return {"sweeps": markdown(header, rows)}
+
+
+def mixed(results):
+    rows = [
+        [name, degree, f"{r['size']:,}", f"{r['ours']:.1f} ({r['steps']})", gain(r, "cholesky")]
+        for (name, degree), r in results.items()
+    ]
+    return {"mixed": markdown(["form", "degree", "unknowns", "ours, s (steps)", "LDLᵀ"], rows)}
+
+
+def ams(results):
+    rows = [
+        [
+            degree,
+            f"{ours['size']:,}",
+            *(f"{r['seconds']:.1f} ({r['steps']})" for r in (ours, hypre)),
+            gain({"ours": ours["seconds"], "": hypre["seconds"]}, ""),
+        ]
+        for degree, (ours, hypre) in results.items()
+    ]
+    return {"ams": markdown(["degree", "DoFs", "ours, s (steps)", "AMS, s (steps)", "gain"], rows)}
 
 
 def million(results):
@@ -92,11 +147,9 @@ def solves(small, large):
     threads = []
     for degree, r in large.items():
         (one, dofs, _), two = r["ours 1"], r["ours 2"][0]
-        serial = 2 * two / one - 1
-        bounds = [f"{1 / (serial + (1 - serial) / n):.1f}×" for n in (8, 32)]
-        times = f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}×", f"{serial:.0%}"
-        threads.append([degree, f"{dofs:,}", *times, *bounds])
-    columns = ["one thread, s", "two, s", "gain", "serial part", "allows on 8 cores", "on 32"]
+        times = f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}×"
+        threads.append([degree, f"{dofs:,}", *times])
+    columns = ["one thread, s", "two, s", "gain"]
     return {
         "solve": markdown([*header, "two threads, s", "NGSolve"], rows),
         "cores": markdown(["degree", "DoFs", *columns], threads),
@@ -170,7 +223,6 @@ def steps(ours, first_kind, meshes):
 
 def programs(scripts, cold):
     names = {
-        ("antennas", ""): "Four antennas in an open box, N1curl 2, with `--solver auto`",
         ("scattering", ""): "Scattering with a PML, N1curl 3",
         ("cavity", ""): "A cavity's modes by SLEPc, N2curl 4",
         ("magnetics", ""): "Saturating iron by Newton, N1curl 3",

@@ -1,6 +1,6 @@
 """Run the speed benchmarks. Print every table, and write the main ones into the docs.
 
-Needs the dolfinx extra and benchmarks/requirements.txt. All parts take about three hours.
+Needs environment.yml and benchmarks/requirements.txt. All parts take about three hours.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -22,7 +23,10 @@ ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 def measure(*job, ranks=1, python=sys.executable, **variables):
     environment = os.environ | ONE_THREAD | {"UCX_TLS": "self,sm"} | variables
-    environment.pop("NUMBA_NUM_THREADS", None)
+    # OpenBLAS chooses its own kernel, and FFCx finds the compiler of that Python's environment.
+    for name in ("NUMBA_NUM_THREADS", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+        environment.pop(name, None)
+    environment["PATH"] = f"{Path(python).parent}{os.pathsep}{environment['PATH']}"
     command = [python, str(HERE / "job.py"), json.dumps(job)]
     if ranks > 1:
         launcher = [str(Path(python).with_name("mpiexec")), "-launcher", "fork"]
@@ -33,18 +37,61 @@ def measure(*job, ranks=1, python=sys.executable, **variables):
     return json.loads(output.splitlines()[-1])
 
 
-def users(args):
+@contextmanager
+def circuit_mesh():
     with tempfile.TemporaryDirectory() as folder:
-        circuit = str(Path(folder, "circuit.npz"))
-        subprocess.run([sys.executable, HERE / "circuit_mesh.py", circuit], check=True)
-        cases = [("circuit", circuit)]
-        cases += product(("port", "absorbing", "pml", "eddy", "eddy_quadratic"), (False, True))
-        cases += product(("earth", "laminate", "reservoir"), (True,))
-        run = partial(measure, "users.race", python=args.complex_python)
-        run("absorbing", [False, 11, 2], [])  # compile
-        # A factorisation costs the same on a tidy mesh as on a rough one.
-        results = {(n, m): run(n, [m], ["lu", "cholesky"][: 1 + bool(m)]) for n, m in cases}
-    return report.users(results)
+        path = str(Path(folder, "circuit.npz"))
+        subprocess.run([sys.executable, HERE / "circuit_mesh.py", path], check=True)
+        yield path
+
+
+def users(args):
+    names = "port", "absorbing", "pml", "eddy", "eddy_quadratic", "earth", "laminate", "reservoir"
+    run = partial(measure, "users.race", python=args.complex_python)
+    run("absorbing", [False, 11, 2], [])  # compile
+    with circuit_mesh() as circuit:
+        cases = [("circuit", circuit), *product(names, [True])]
+        return report.users({name: run(name, [mesh], ["lu", "cholesky"]) for name, mesh in cases})
+
+
+def automatic(args):
+    """Each script has its default size, after a run at a smaller one has compiled all."""
+    small = {"resonator": "3", "saturation": "3", "transient": "", "filter": "1 2", "dipole": "3"}
+    small |= {"antennas": "4", "ringing": "3", "forchheimer": "3", "grating": "3"}
+    rows = {}
+    for name, size in small.items():
+        python = args.complex_python if name in ("antennas", "filter") else sys.executable
+        job = str(HERE / "scripts" / f"{name}.py"), [], False, ["--solver", "auto"], size.split()
+        rows[name] = measure("forms.script", *job, python=python)
+    job = str(HERE / "scripts" / "transient.py"), [], True, ["--solver", "auto"]
+    return report.automatic(rows | {"cold": measure("forms.script", *job)})
+
+
+def sweeps(args):
+    run = partial(measure, "peers.sweep", python=args.complex_python)
+    with circuit_mesh() as circuit:
+        keys = (
+            ("filter", 101),
+            ("filter", 1001),
+            ("circuit", 201, circuit),
+            ("eddy", 101, True, 11, 2),
+        )
+        return report.sweeps({key[:2]: run(*key) for key in keys})
+
+
+def mixed(_):
+    keys = [(name, *size) for name in ("A-V", "multiplier") for size in ((1, 26), (2, 14))]
+    return report.mixed({key[:2]: measure("peers.mixed", *key) for key in keys})
+
+
+def ams(_):
+    results = {}
+    for degree, cells in (1, 28), (2, 16), (3, 11):
+        results[degree] = pair = [
+            measure("peers.ams", degree, cells, ours) for ours in (True, False)
+        ]
+        agree(dict(enumerate(result["work"] for result in pair)), 1e-6)
+    return report.ams(results)
 
 
 def million(args):
@@ -107,12 +154,13 @@ def steps(args):
 
 
 def programs(args):
-    scripts = [("antennas", ""), ("scattering", ""), ("cavity", ""), ("magnetics", "")]
     rows = {}
-    for name, size in [*scripts, ("darcy", ""), ("darcy", "8 1")]:
-        python = args.complex_python if name in ("antennas", "scattering") else sys.executable
-        flags = ["--solver", "auto"] * (name == "antennas")
-        job = str(HERE / "scripts" / f"{name}.py"), size.split(), False, flags
+    for name, size in [
+        *product(("scattering", "cavity", "magnetics", "darcy"), [""]),
+        ("darcy", "8 1"),
+    ]:
+        python = args.complex_python if name == "scattering" else sys.executable
+        job = str(HERE / "scripts" / f"{name}.py"), size.split(), False
         rows[name, size] = measure("forms.script", *job, python=python)
     cold = measure("forms.script", str(HERE / "scripts" / "cavity.py"), ["1"], True)
     return report.programs(rows, cold)
@@ -215,7 +263,8 @@ def startup(_):
 
 
 if __name__ == "__main__":
-    listed = users, million, modes, programs, solve, large, darcy, waves, steps, ranks, forms
+    listed = users, automatic, sweeps, mixed, ams, million, modes, programs
+    listed += solve, large, darcy, waves, steps, ranks, forms
     listed += assembly, fealpy, parallel, scaling, elements, files, startup
     parts = {part.__name__: part for part in listed}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -224,12 +273,12 @@ if __name__ == "__main__":
     parser.add_argument("--complex-python", help="a Python with complex DOLFINx")
     parser.add_argument("--meshes", nargs="+", default=[], help="files to count steps on")
     args = parser.parse_args()
-    if not args.complex_python and {"users", "million", "programs"} & set(args.only):
-        parser.error("users, million and programs need --complex-python")
+    if not args.complex_python and {"users", "automatic", "sweeps", "million", "programs"} & set(
+        args.only
+    ):
+        parser.error("users, automatic, sweeps, million and programs need --complex-python")
     for name in args.only:
-        host = f"\n\n*Host: {report.host()}.*"
+        host = f"\n\n*Host: {report.host()}; {report.versions()}.*"
         blocks = {title: block + host for title, block in parts[name](args).items()}
-        blocks["versions"] = report.versions()
         print(*(f"{title}\n{block}" for title, block in blocks.items()), sep="\n\n", flush=True)
-        for page in ("performance.md", "solvers.md"):
-            publish(page, blocks)
+        publish("performance.md", blocks)

@@ -12,6 +12,8 @@ from circuit_mesh import GAP, HEIGHT, LENGTH, WIDTH
 from dolfinx import fem, mesh
 from ufl import cross, curl, div, dx, inner
 
+from basix_tn_elements.fenicsx import versions
+
 MU0 = 4e-7 * np.pi
 
 
@@ -20,7 +22,8 @@ def distributed(nodes, cells):
         slice(None if MPI.COMM_WORLD.rank == 0 else 0),
         basix.ufl.element("P", "tetrahedron", 1, shape=(3,)),
     )
-    ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    links = [2] * (versions.release() >= (0, 11))
+    ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *links)
     return mesh.create_mesh(
         MPI.COMM_WORLD, cells[share].astype(np.int64), ufl.Mesh(geometry), nodes[share], ghosts
     )
@@ -30,13 +33,13 @@ def box(low, high, counts, rough, moves=lambda x: True):
     corners, counts = [np.broadcast_to(c, 3) for c in (low, high)], np.broadcast_to(counts, 3)
     if not rough:
         return mesh.create_box(MPI.COMM_WORLD, corners, counts)
-    tidy, rng = mesh.create_box(MPI.COMM_SELF, corners, counts), np.random.default_rng(0)
-    x, step = tidy.geometry.x, (corners[1] - corners[0]) / counts
+    grid, rng = mesh.create_box(MPI.COMM_SELF, corners, counts), np.random.default_rng(0)
+    x, step = grid.geometry.x, (corners[1] - corners[0]) / counts
     free = (
         (x > corners[0] + step / 2) & (x < corners[1] - step / 2) & np.reshape(moves(x.T), (-1, 1))
     )
     order = rng.permutation(len(x))
-    cells = rng.permuted(np.argsort(order)[rng.permutation(tidy.geometry.dofmaps[0])], axis=1)
+    cells = rng.permuted(np.argsort(order)[rng.permutation(versions.geometry_dofmap(grid))], axis=1)
     return distributed((x + free * step * rng.uniform(-0.15, 0.15, x.shape))[order], cells)
 
 
@@ -64,6 +67,7 @@ def antenna(v, x):
 def open_box(domain, k, top, conductors, feeds, resistance, axis):
     """A substrate below ``top``, absorbing walls, and resistive ports of which the first is fed."""
     (V, E, v, _), n = arguments(domain, 2), ufl.FacetNormal(domain)
+    k = fem.Constant(domain, complex(k))
     facets, tags = (
         np.concatenate(feeds),
         np.repeat(np.arange(len(feeds), dtype=np.int32), [len(f) for f in feeds]),
@@ -134,7 +138,7 @@ def pml(rough=False):
 
 
 def eddy(rough=False, cells=26, degree=1):
-    """A coil over an iron plate at 50 Hz. The air has no mass, so the matrix is singular."""
+    """A coil over an iron plate at 50 Hz. With no conductivity in the air, it is singular."""
     V, A, v, _ = arguments(domain := box(-0.15, 0.15, cells, rough), degree)
     iron, T = (
         by_cell(domain, lambda x: (np.hypot(*x[:2]) < 0.1) & (abs(x[2] + 0.02) < 0.02)),
@@ -143,7 +147,8 @@ def eddy(rough=False, cells=26, degree=1):
     T.interpolate(
         lambda x: np.outer([0, 0, 1e4], (np.hypot(*x[:2]) < 0.05) & (abs(x[2] - 0.04) < 0.02))
     )
-    a = inner(curl(A), curl(v)) / (MU0 * (1 + 499 * iron)) + 314e6j * iron * inner(A, v)
+    omega = fem.Constant(domain, 314 + 0j)
+    a = inner(curl(A), curl(v)) / (MU0 * (1 + 499 * iron)) + 1e6j * omega * iron * inner(A, v)
     return a * dx, inner(T, curl(v)) * dx, metal(V)
 
 

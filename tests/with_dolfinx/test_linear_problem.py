@@ -237,7 +237,7 @@ def test_what_works_with_dolfinxs_class_works_with_ours(iterates, between):
                     call(problem.solver)
                 found = problem.solve().x.array
                 if turn >= between and calls and problem.solver.getPC().getType() == "jacobi":
-                    theirs = dx.plain_problem(a, L, bcs=bcs)
+                    theirs = dx.plain_problem(a, L, bcs=bcs, petsc_options={"ksp_type": "gmres"})
                     calls[0](theirs.solver)
                     theirs.solver.setGMRESRestart(100)
                     assert close(found, theirs.solve().x.array, 1e-9)

@@ -45,6 +45,15 @@ def test_under_mpi(name, ranks, chosen):
     assert output.count(" passed") == ranks
 
 
+def test_every_feature_on_two_ranks():
+    """CI runs this on the releases that do not get the tests above."""
+    chosen = "not (test_scripts or test_mpi or dolfinxs_class or ctrl_c or layout3 or factors)"
+    options = ["-qx", "--no-skips", "-p", "no:cacheprovider", "-m", "feature", "-k", chosen]
+    assert dx.mpiexec(2, "-m", "pytest", *options, Path(__file__).parent).count(" passed") == 2
+    command = "convergence maxwell --backend dolfinx --degree 2 --n 2 --json"
+    reference_errors.check(json.loads(dx.mpiexec(2, "-m", "basix_tn_elements", *command.split())))
+
+
 @pytest.mark.parametrize("problem", ["mixed-poisson", "maxwell"])
 def test_the_dolfinx_backend_reproduces_the_reference_and_prints_once(problem):
     command = f"convergence {problem} --backend dolfinx --degree 1 2 3 4 --n 2 4 --json".split()

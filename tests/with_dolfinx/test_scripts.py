@@ -108,3 +108,14 @@ def test_solver_auto_chooses_for_a_problem_that_names_nothing(tmp_path):
     (size, residual), rough = (ast.literal_eval(done.stdout) for done in (auto, plain))
     assert size == pytest.approx(rough[0], rel=1e-3) and residual < 1e-12 < rough[1]
     assert "factorisations took" in kept.stderr and "1 solved by MUMPS's LDL" in auto.stderr
+
+
+def test_a_method_of_an_immutable_class_is_wrapped_too():
+    """Those of petsc4py are so in some builds."""
+    program = """
+from decimal import Decimal
+from basix_tn_elements.fenicsx.scripts.patches import _wrap
+_wrap(Decimal, "sqrt", lambda original, x: original(x) + 1)
+print(Decimal(4).sqrt())
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "3\n"

@@ -18,8 +18,8 @@ class Origin:
     form: Any = None
 
 
-# By their numbers of rows, for a matrix that a script has made from others.
-_latest: WeakValueDictionary[int, Origin] = WeakValueDictionary()
+# By their rows and their identity, for a matrix that a script has made from others.
+_living: WeakValueDictionary[tuple[int, int], Origin] = WeakValueDictionary()
 
 
 def note_spaces(matrix: Any, forms: Any) -> Any:
@@ -29,7 +29,7 @@ def note_spaces(matrix: Any, forms: Any) -> Any:
     spaces = [next((V for V in hook.spaces.values() if versions.wraps(V, W)), None) for W in tests]
     if not any(V is None for V in spaces) and len(set(matrix.getSize())) == 1:
         matrix.setAttr(_ORIGIN, origin := Origin(spaces))
-        _latest[matrix.getSize()[0]] = origin
+        _living[matrix.getSize()[0], id(origin)] = origin
     return matrix
 
 
@@ -47,8 +47,9 @@ def origin_of(matrices: list[Any]) -> Origin:
     """
     matrix = matrices[0]
     origin = next(filter(None, (A.getAttr(_ORIGIN) for A in matrices)), None)
-    if origin is None and (other := _latest.get(matrix.getSize()[0])):
-        origin = Origin(other.spaces)
+    if origin is None:
+        others = [other for (size, _), other in _living.items() if size == matrix.getSize()[0]]
+        origin = Origin(others[-1].spaces) if others else None
     maps = [V.dofmap for V in origin.spaces] if origin else []
     size = sum(dofmap.index_map.size_local * dofmap.index_map_bs for dofmap in maps)
     fits = origin and size == matrix.getLocalSize()[0]

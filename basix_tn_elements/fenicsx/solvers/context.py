@@ -63,6 +63,8 @@ class Context:
             raise error
 
     def apply(self, pc: Any, x: Any, y: Any, transposed: bool = False) -> None:
+        if self.error and self._in_solve:  # the KSP has not yet seen the failure
+            return y.set(np.inf)
         try:
             if not self._is_set_up:  # PETSc has set the PC up before, as another type
                 self.setUp(pc)
