@@ -40,8 +40,11 @@ def without_zeros(matrix):
     return PETSc.Mat().createAIJ(matrix.shape, csr=(matrix.indptr, matrix.indices, matrix.data))
 
 
-def ams(degree, cells, ours):
-    """CG to 1e-8 in PETSc's default norm, with the set-up and the maps that it needs."""
+def ams(degree, cells, cycle):
+    """CG to 1e-8 in PETSc's default norm, with the set-up and the maps that it needs.
+
+    The cycle is ours for None, and otherwise AMS's of that type.
+    """
     domain, nu, sigma, coil = machine(cells)
     V, u, v, _ = user_forms.arguments(domain, degree)
     bcs, a = user_forms.metal(V), (nu * inner(curl(u), curl(v)) + (sigma + 1e6) * inner(u, v)) * dx
@@ -51,11 +54,13 @@ def ams(degree, cells, ours):
     ksp.setOperators(A)
     ksp.setType("cg")
     ksp.setTolerances(rtol=1e-8, max_it=500)
-    if ours:
+    if cycle is None:
         fenicsx.set_multigrid(ksp.getPC(), V)
     else:
         (pc := ksp.getPC()).setType("hypre")
         pc.setHYPREType("ams")
+        PETSc.Options()["pc_hypre_ams_cycle_type"] = cycle
+        pc.setFromOptions()
         scalars, vectors = (fem.functionspace(domain, ("P", degree, *s)) for s in ([], [(3,)]))
         (G := petsc.discrete_gradient(scalars, V)).assemble()
         pc.setHYPREDiscreteGradient(without_zeros(sparse.csr_array(G.getValuesCSR()[::-1], G.size)))
@@ -66,10 +71,10 @@ def ams(degree, cells, ours):
             pc.setHYPRESetEdgeConstantVectors(*(field.x.petsc_vec for field in axes))
         else:
             (interpolation := petsc.interpolation_matrix(vectors, V)).assemble()
-            # One matrix for each axis, without the zeros that DOLFINx stores.
             entries = sparse.csr_array(interpolation.getValuesCSR()[::-1], interpolation.size)
             maps = [without_zeros(entries[:, axis::3]) for axis in range(3)]
-            pc.setHYPRESetInterpolations(3, None, None, None, maps)
+            # petsc4py crashes if a list is left out, so H(div) gets these too, and ignores them.
+            pc.setHYPRESetInterpolations(3, *[without_zeros(entries), maps] * 2)
     ksp.solve(b, x := b.duplicate())
     seconds = time.perf_counter() - start
     return {

@@ -87,10 +87,11 @@ def mixed(_):
 def ams(_):
     results = {}
     for degree, cells in (1, 28), (2, 16), (3, 11):
-        results[degree] = pair = [
-            measure("peers.ams", degree, cells, ours) for ours in (True, False)
+        ours, *hypre = runs = [
+            measure("peers.ams", degree, cells, cycle) for cycle in (None, 1, 13)
         ]
-        agree(dict(enumerate(result["work"] for result in pair)), 1e-6)
+        agree(dict(enumerate(result["work"] for result in runs)), 1e-6)
+        results[degree] = ours, min(hypre, key=lambda result: result["seconds"])
     return report.ams(results)
 
 

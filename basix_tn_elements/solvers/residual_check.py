@@ -168,7 +168,7 @@ class ResidualCheck:
 
     def estimate(self, x: Array, residual: Array, solve: Function) -> float:
         """Return the error of x. The first call pays one solve for the matrix's condition."""
-        backward = self._backward_error(x, residual)
+        backward = self.backward_error(x, residual)
         if self.condition is None or not self.condition * backward < 1e-8:
             return self._measured(solve(residual), x, backward)
         return self.condition * backward
@@ -187,7 +187,7 @@ class ResidualCheck:
                 free = np.where(self.dirichlet, 0, residual)
                 left, backward = (
                     self.norm(self.weights * free) / size,
-                    self._backward_error(x, free),
+                    self.backward_error(x, free),
                 )
                 if self.condition is not None and (left <= _REFINED or backward <= 4 * EPS):
                     known = self.condition * backward
@@ -277,7 +277,7 @@ class ResidualCheck:
         above, below = self.norm(a), self.norm(b)
         return above and (above / below if 0 < below < np.inf else np.inf)
 
-    def _backward_error(self, x: Array, residual: Array) -> float:
+    def backward_error(self, x: Array, residual: Array) -> float:
         """Return Jacobi's correction beside each field, which no large row or field can hide."""
         step = self.weights * (self.weights * residual)
         return max(self.ratio(step[field], x[field]) for field in self._fields)

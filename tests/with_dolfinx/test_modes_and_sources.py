@@ -35,7 +35,7 @@ def forms(V, epsilon=1.0, mu=1.0):
 def by_lapack(a, m, bcs=()):
     """Every value that is not static. A fixed DoF has none, as its row of a is zero."""
     matrices = [
-        dx.dolfinx.fem.petsc.assemble_matrix(dx.form(f), bcs=list(bcs), d)
+        dx.dolfinx.fem.petsc.assemble_matrix(dx.form(f), list(bcs), d)
         for f, d in ((a, 0.0), (m, 1.0))
     ]
     for A in matrices:

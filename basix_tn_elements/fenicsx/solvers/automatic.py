@@ -268,12 +268,12 @@ class AutomaticSolver:
                 hint = "a factorisation would not fit in memory, so use more ranks or a better mesh"
             raise StalledError(f"{error}{hint}") from None
         # Rows of very different sizes, as of a penalty, stop an iteration short and not factors.
-        is_short = result.is_rough(control.rtol) or (
-            self.guarantees.is_strict and result.error > 1e-6
+        A, x = self._current(), result.x
+        is_short = (
+            result.error > 1e3 * control.rtol
+            and A.check.backward_error(x, A.check.residual(b, x)) > 1e-13
         )
-        is_short |= self._current().is_gauged and result.residual > max(
-            100 * _CONSISTENT, control.rtol
-        )
+        is_short |= A.is_gauged and result.residual > max(100 * _CONSISTENT, control.rtol)
         if is_short and steps < inf and not control.limit:
             raise StalledError("multigrid stopped short of the tolerance")
         if stagnation.steps > steps:
