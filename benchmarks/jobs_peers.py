@@ -1,5 +1,6 @@
 """Our DOLFINx solvers against hypre's AMS, against MUMPS on mixed forms, and against a loop."""
 
+import ctypes
 import runpy
 import sys
 import time
@@ -73,8 +74,11 @@ def ams(degree, cells, cycle):
             (interpolation := petsc.interpolation_matrix(vectors, V)).assemble()
             entries = sparse.csr_array(interpolation.getValuesCSR()[::-1], interpolation.size)
             maps = [without_zeros(entries[:, axis::3]) for axis in range(3)]
-            # petsc4py crashes if a list is left out, so H(div) gets these too, and ignores them.
-            pc.setHYPRESetInterpolations(3, *[without_zeros(entries), maps] * 2)
+            # petsc4py's own wrapper of this function corrupts memory.
+            whole, axes = without_zeros(entries), (ctypes.c_void_p * 3)(*(m.handle for m in maps))
+            handles = [ctypes.c_void_p(item.handle) for item in (pc, whole)]
+            library = ctypes.CDLL(PETSc.__file__)
+            assert not library.PCHYPRESetInterpolations(handles[0], 3, None, None, handles[1], axes)
     ksp.solve(b, x := b.duplicate())
     seconds = time.perf_counter() - start
     return {
