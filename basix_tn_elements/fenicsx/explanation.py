@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import factor_package, load
@@ -57,7 +57,7 @@ def explain(a: Any, *, dtype: Any = None) -> Explanation:
     versions.require_release()
     options = {"scalar_type": load("dolfinx").default_scalar_type if dtype is None else dtype}
     if isinstance(a, LinearProblem):
-        return Explanation(list(_rows(a.ufl_form, options, "")), a.account)
+        return Explanation(list(_rows(a.ufl_form, options, "")), cast(Any, a).solver.account)
     return Explanation(list(_rows(a, options, "")), _solver(a))
 
 

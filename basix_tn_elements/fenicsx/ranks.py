@@ -75,7 +75,7 @@ class DolfinxRanks:
 
     @cached_property
     def _overlaps(self) -> list[Array]:
-        """Those of all items. Each owner hears who has its items, and tells them of each other."""
+        """The items shared with each rank. Their owners tell the holders of each other."""
         comm, index_map = self.comm, self.index_map
         ghosts, owners = index_map.ghosts, index_map.owners
         heard = comm.alltoall([ghosts[owners == rank] for rank in range(comm.size)])

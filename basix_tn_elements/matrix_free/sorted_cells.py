@@ -23,6 +23,11 @@ from basix_tn_elements.support.threads import thread_count
 BATCH = 16
 
 
+def padded_size(count: int) -> int:
+    """Return the length of a kernel's vector with so many DoFs."""
+    return count + BATCH
+
+
 @dataclass(frozen=True, eq=False)
 class SortedCells:
     """A rank's own cells, and their entities. Lists go by the entities' dimension.
@@ -115,6 +120,7 @@ class Dofs:
 
     Attributes:
         starts: Where the DoFs of each dimension begin, and where the last end.
+        unpadded: The number of this rank's free DoFs, which come first in a vector.
         size: The length of a vector, with its `BATCH` zeros.
     """
 
@@ -122,7 +128,7 @@ class Dofs:
         self.cells, self.element = cells, element
         sizes = [count * len(free) for count, free in zip(element.counts, cells.free, strict=True)]
         self.starts = np.cumsum([0, *sizes]).tolist()
-        self.size = self.starts[-1] + BATCH
+        self.unpadded, self.size = self.starts[-1], padded_size(self.starts[-1])
 
     @cached_property
     def table(self) -> Array:

@@ -134,7 +134,7 @@ class Hierarchy:
         )
 
     def _blocks(self, form: CellForm, dofs: Dofs) -> list[Part]:
-        """Those of the space, and those of its potentials."""
+        """Return the smoother's blocks for the space, and those for its potentials."""
         problem, shift = self._problem, _SHIFT if self._definite else _WAVE_SHIFT
         leading = problem.mass if problem.stiffness is None else problem.stiffness
         blocks = BlockInverse(dofs, entity_blocks(form, dofs), shift)

@@ -50,7 +50,7 @@ class Iteration:
 
     @property
     def steps(self) -> int:
-        """Those of all rounds."""
+        """The number of steps that all runs have taken."""
         return self._stagnation.steps
 
     def estimate(self, x: Array, residual: Array) -> float:

@@ -25,6 +25,11 @@ def cases(paths):
     return [pytest.param(path, id=path.name, marks=marks(path)) for path in paths]
 
 
+def test_the_readmes_first_listing_needs_no_dolfinx(tmp_path):
+    program = re.search(r"```python\n(.*?)```", text(ROOT / "README.md"), re.DOTALL)[1]
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+
+
 @pytest.mark.parametrize("page", cases(page for page in PAGES if "```" in text(page)))
 def test_listings(page, tmp_path):
     """A page's Python runs as one program, after its commands. CI runs the two that install."""

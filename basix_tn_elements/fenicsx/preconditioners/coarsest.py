@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from basix_tn_elements.fenicsx.libraries import factor_package, load
-from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
+from basix_tn_elements.matrix_free.sorted_cells import Dofs
 from basix_tn_elements.matrix_free.transfers import Solver, join, split
 from basix_tn_elements.solvers.costs import COARSE_MUMPS
 from basix_tn_elements.support.arrays import Array
@@ -36,7 +36,7 @@ class PetscBackend:
     def _solver(self, local: sparse.csr_array, dofs: Dofs, kind: str) -> Solver:
         PETSc = load("petsc4py.PETSc")
         numbers, unused, sizes = self._numbers(dofs)
-        entries = local[:-BATCH, :-BATCH].tocoo()
+        entries = local[: dofs.unpadded, : dofs.unpadded].tocoo()
         matrix = PETSc.Mat().create(self._comm)
         matrix.setSizes((sizes, sizes))
         matrix.setType("aij")
@@ -67,7 +67,7 @@ class PetscBackend:
         self._made += [matrix, pc, x, b, scatter]
 
         def apply(residual: Array) -> Array:
-            mine.array_w[:] = residual[:-BATCH]
+            mine.array_w[:] = residual[: dofs.unpadded]
             b.zeroEntries()
             scatter.scatter(mine, b, PETSc.InsertMode.ADD_VALUES)
             pc.apply(b, x)

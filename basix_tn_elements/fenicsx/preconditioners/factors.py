@@ -33,11 +33,11 @@ class Factors(Owner):
         comm: The matrix's communicator.
         options: PETSc's options for the factors, without a prefix. They win over our settings.
         threshold: The least pivot, as a part of its column, in place of our choice.
-        prefix: That under which PETSc's database may hold more options.
+        prefix: The prefix under which PETSc's database may hold more options.
 
     Attributes:
         is_singular: Whether a pivot was null, so that the solution is one of many.
-        costs: Those of the latest factorisation, if MUMPS made it.
+        costs: The costs of the latest factorisation, if MUMPS made it.
     """
 
     is_definite = False

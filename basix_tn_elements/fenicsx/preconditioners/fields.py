@@ -53,7 +53,7 @@ class Fields(Owner):
 
     @classmethod
     def of_form(cls, a: Any) -> "Fields | None":
-        """Return those of a bilinear form or a nested list of forms, if its matrix is square."""
+        """Return the fields of a bilinear form, or of a list of blocks, if its matrix is square."""
         rows = [
             r if isinstance(r, Sequence) else [r] for r in (a if isinstance(a, Sequence) else [a])
         ]
@@ -81,7 +81,7 @@ class Fields(Owner):
 
     @cached_property
     def family(self) -> str | None:
-        """That of the first field, "N2E" or "BDM", if multigrid serves its space."""
+        """The family of the first field, "N2E" or "BDM", if multigrid serves its space."""
         if not self.parts or why_no_cycle(self.parts[0].space):
             return None
         return piola_family(self.parts[0].space.ufl_element())

@@ -40,7 +40,7 @@ def note_form(matrix: Any, form: Any) -> None:
 
 
 def origin_of(matrices: list[Any]) -> Origin:
-    """Return that of the first matrix that has one. This is collective.
+    """Return the origin of the first matrix that has one. This is collective.
 
     A copy or a sum has lost it, and takes that of another matrix of its size. If that is a wrong
     guess, multigrid fails its residual check, and the matrix is factorised.

@@ -29,7 +29,8 @@ _RESULTS = {f"mat_mumps_icntl_{number}" for number in (11, 19, 33)}
 tally: Counter[str] = Counter()
 hidden: dict[int, Any] = {}
 # The solver of the latest KSP that is gone. A loop that makes one for each matrix inherits it.
-_spare: list[Any] = []
+# There is one for each number of ranks, so that those which free it are those which made it.
+_spare: dict[int, Any] = {}
 
 
 class _Preconditioner(Context):
@@ -89,9 +90,9 @@ class _Preconditioner(Context):
         tally[way] += 1
 
     def destroy(self, pc: Any) -> None:
-        for solver in _spare:
-            solver.destroy()
-        _spare[:] = [self.solver]
+        if older := _spare.get(size := self.theirs.comm.size):
+            older.destroy()
+        _spare[size] = self.solver
         self.theirs.destroy()
 
     def _give_up(self, error: Exception) -> None:
@@ -114,7 +115,7 @@ class StandIn:
 
     @classmethod
     def of(cls, ksp: Any) -> "StandIn":
-        """Return the one that a KSP keeps."""
+        """Return the record that a KSP keeps."""
         if (found := ksp.getAttr(_STAND_IN)) is None:
             ksp.setAttr(_STAND_IN, found := cls())
         return found
@@ -143,7 +144,7 @@ class StandIn:
         """Stand in for the KSP's factorisation meanwhile, where that may be the faster.
 
         Args:
-            ksp: The script's.
+            ksp: The script's KSP.
             matrices: Those from which a driver, such as a SNES, makes the KSP's; or None.
             loads: How many each matrix will get, at least.
             solves: How many the call makes, or None to count them.
@@ -223,7 +224,7 @@ class StandIn:
         if options.keys() & _RESULTS:
             return "the script asks MUMPS for more than a solution"
         PETSc.garbage_cleanup(ksp.comm)
-        solver = _spare.pop() if _spare else None
+        solver = _spare.pop(comm.size, None)
         if comm.allreduce(not (solver and solver.suits(origin.spaces, size, options))):
             if solver:
                 solver.destroy()

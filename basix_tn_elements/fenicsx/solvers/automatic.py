@@ -25,7 +25,7 @@ RTOL = 1e-10
 # After multigrid has lost, this many matrices are factorised before it gets another try.
 _PAUSE = 10
 # A singular system whose residual stays above this may have a load outside its range.
-_CONSISTENT = 1e-10
+_CONSISTENT = 2e-9
 
 
 class Control(NamedTuple):
@@ -55,18 +55,18 @@ class AutomaticSolver:
     """Solves with a matrix as that changes. Every method is collective.
 
     Args:
-        fields: Those of the matrix. The solver takes them over.
+        fields: The fields behind the matrix's rows, which the solver takes over.
         form: The matrix's UFL form, if that is known.
         options: As for `Factors`.
 
     Attributes:
         guarantees: Checks each load and each solution.
         only_factors: A reason never to use multigrid, which the caller may set.
-        expected_loads: How many the caller will bring for each matrix, at least.
+        expected_loads: How many loads the caller will bring for each matrix, at least.
         operator: The latest matrix.
-        loads: How many it has had.
-        report: On the latest solve.
-        error: The estimate for its solution.
+        loads: How many loads that matrix has had.
+        report: How the latest solve went.
+        error: The estimated error of the latest solution.
     """
 
     def __init__(
@@ -273,7 +273,7 @@ class AutomaticSolver:
             result.error > 1e3 * control.rtol
             and A.check.backward_error(x, A.check.residual(b, x)) > 1e-13
         )
-        is_short |= A.is_gauged and result.residual > max(100 * _CONSISTENT, control.rtol)
+        is_short |= A.is_gauged and result.residual > max(10 * _CONSISTENT, control.rtol)
         if is_short and steps < inf and not control.limit:
             raise StalledError("multigrid stopped short of the tolerance")
         if stagnation.steps > steps:

@@ -26,7 +26,7 @@ class FormParts:
         compiling: The arguments with which DOLFINx compiles them.
 
     Attributes:
-        sources: Those that are added to L.
+        sources: The dipoles, wires and other sources that are added to L.
     """
 
     def __init__(self, a: Any, L: Any, fields: Fields, compiling: Mapping[str, Any]) -> None:

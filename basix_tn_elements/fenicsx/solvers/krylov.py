@@ -31,9 +31,9 @@ def run_krylov(
         method: "cg", "gmres" or "fgmres".
         matrix: Gives the layout of the vectors.
         steps: The matrix's action, and the preconditioner.
-        weights: Those of the rows, all positive.
+        weights: The weight of each row, which must be positive.
         b: The right-hand side.
-        tolerance: The factor.
+        tolerance: The factor by which the residual must fall.
         stagnation: Counts the steps, and may end them.
         monitor: Takes that count and the residual, as a part of ``b``.
 

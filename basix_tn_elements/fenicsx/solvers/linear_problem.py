@@ -105,11 +105,6 @@ class LinearProblem:
 
             check_sources(fields.spaces, sources)
 
-    @property
-    def account(self) -> str:
-        """What the latest solve used, and why."""
-        return str(self._automatic.report)
-
     def solve(self) -> Any:
         """Assemble and solve with the coefficients as they are now, and return the solution."""
         problem, automatic = cast(Any, self), self._automatic

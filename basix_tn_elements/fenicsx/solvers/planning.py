@@ -19,7 +19,7 @@ class Plan:
     """What multigrid there is for some fields, and whether it pays. Every method is collective.
 
     Args:
-        fields: Those of the matrix.
+        fields: The fields behind the matrix's rows.
         form: The matrix's UFL form, if that is known.
     """
 
@@ -119,11 +119,11 @@ class Usage:
 
     Attributes:
         set_up: The cost of building it again.
-        step: That of a Krylov step with it.
+        step: The cost of a Krylov step with it.
         fresh_steps: The steps that it took on its own matrix.
-        solves: How many it has served.
-        steps: Theirs, in all.
-        extra: Those of them that a new preconditioner would have spared.
+        solves: How many solves it has served.
+        steps: The steps of those solves, in all.
+        extra: The steps that a new preconditioner would have spared.
     """
 
     set_up: float

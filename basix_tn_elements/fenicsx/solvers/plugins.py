@@ -19,7 +19,7 @@ def set_solver(pc: Any, V: Any) -> None:
     One application solves to 1e-10, so the KSP may be "preonly". It serves any KSP, as that of a
     SNES, of SLEPc's spectral transformation or of a block of a fieldsplit. A matrix that changes a
     little keeps its preconditioner. ``ksp.view()`` says what was chosen, and why. If it cannot
-    solve, it warns and fails as PETSc's LU does, with the reason ``DIVERGED_PC_FAILED``.
+    solve, it warns and fails as PETSc's LU does, with a negative reason in the KSP.
 
     Args:
         pc: The preconditioner.

@@ -166,6 +166,11 @@ class ProblemKSP(PETSc.KSP):
             self.setType("python")
             self.setPythonContext(_WholeSolver(self._solver, self._context))
 
+    @property
+    def account(self) -> str:
+        """What the latest solve used, and why."""
+        return str(self._solver.report)
+
     def getPC(self) -> Any:
         pc = super().getPC()
         return self._pc if pc.handle == self._pc.handle else pc

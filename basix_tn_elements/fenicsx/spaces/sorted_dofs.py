@@ -18,7 +18,7 @@ from basix_tn_elements.fenicsx.spaces.adapter import dof_ranks
 from basix_tn_elements.fenicsx.spaces.coefficients import Host
 from basix_tn_elements.fenicsx.spaces.meshes import cell_entities, rank_mesh
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family, why_no_cycle
-from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs, sort_cells
+from basix_tn_elements.matrix_free.sorted_cells import Dofs, padded_size, sort_cells
 from basix_tn_elements.matrix_free.sorted_elements import PiolaElement, piola_element
 from basix_tn_elements.matrix_free.transfers import (
     CellCorrection,
@@ -46,7 +46,7 @@ class DolfinxBridge:
         ranks: Those that share the space's DoFs.
         exchange: Adds up a vector's entries over those.
         table: Each sorted cell's DoFs of the space.
-        size: The length of a vector of the space, with `BATCH` closing zeros.
+        size: The length of a vector of the space, as the kernels take it.
     """
 
     def __init__(self, V: Any, fixed: Array) -> None:
@@ -78,7 +78,7 @@ class DolfinxBridge:
         cells = sort_cells(mesh, family, held, (orders[classes], entities, ranks))
         lowest = element.embedded_subdegree == 0
         self.dofs = Dofs(cells, piola_element(family, dim, 0 if lowest else degree))
-        self._classes, self.size = classes[cells.cells], len(fixed) + BATCH
+        self._classes, self.size = classes[cells.cells], padded_size(len(fixed))
         self.table = np.take_along_axis(V.dofmap.list[cells.cells], columns[self._classes], axis=1)
         self.exchange = Exchange(self.ranks, self.ranks.overlaps(np.arange(len(fixed))))
         self._pair, self._orders = (element, self.dofs.element), list(map(tuple, orders.tolist()))

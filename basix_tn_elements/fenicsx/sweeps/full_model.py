@@ -26,9 +26,9 @@ class FullModel(Owner):
     Args:
         a: The bilinear form.
         loads: The linear forms.
-        parameter: With its values.
+        parameter: The parameter, with its values.
         bcs: The Dirichlet conditions.
-        sources: Those that are added to each load.
+        sources: The dipoles, wires and other sources that are added to each load.
 
     Attributes:
         operator: The matrix at the latest value.

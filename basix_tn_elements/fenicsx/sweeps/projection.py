@@ -13,10 +13,10 @@ class AffineProjection:
 
     Args:
         span: The basis, which grows.
-        weights: Those of the rows in a residual.
+        weights: The weight of each row in a residual.
         tests: The factors that turn a vector of the basis into a test vector for such a residual.
-        loads: By term and load.
-        factors: Those of the terms, by value.
+        loads: The right-hand sides, by term and load.
+        factors: The factor of each term, by value.
     """
 
     def __init__(

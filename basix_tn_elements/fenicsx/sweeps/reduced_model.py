@@ -37,7 +37,7 @@ class SweptFields:
 
     Attributes:
         span: The basis.
-        boundary: That of the boundary data.
+        boundary: The basis of the boundary data.
         scales: One for each DoF that this rank owns.
         coordinates: By value, one row in the basis for each load.
         boundary_coordinates: By value, one row in the basis of the boundary data.
@@ -91,7 +91,7 @@ class ReducedModel:
 
     Args:
         full: The problem.
-        rtol: For each field.
+        rtol: The tolerance for each field.
         tick: Takes the number of values that are done.
     """
 
@@ -249,7 +249,7 @@ class ReducedModel:
         self._found.solved.append(i)
 
     def _weights(self) -> Array:
-        """Return those of the rows at the latest value, and zero on the Dirichlet DoFs."""
+        """Return the weights of the rows at the latest value, and zero on the Dirichlet DoFs."""
         operator = self._full.operator
         return self._full.free * operator.check.weights * np.abs(operator.balance)
 

@@ -40,10 +40,10 @@ def sweep(
         parameter: A scalar ``Constant``, which afterwards holds what it held before; or a function
             that takes one value, and sets any ``Constant``s and ``Function``s. That is called more
             than once for a value, in any order, and on all ranks.
-        values: The parameter's, the same on all ranks.
+        values: The parameter's values, the same on all ranks.
         bcs: Dirichlet conditions, whose data may depend on the parameter.
         sources: As for `LinearProblem`. They are added to each load.
-        rtol: For each field, as its own residual shows it.
+        rtol: The tolerance for each field, as its own residual shows it.
         progress: Show how many values are done.
 
     Raises:
@@ -75,8 +75,8 @@ class SweepResult:
     """What `sweep` returns: a basis and each field's coordinates. Every method is collective.
 
     Attributes:
-        values: The parameter's.
-        solved: Those at which it solved in full, in the order of ``values``.
+        values: The parameter's values.
+        solved: The values at which it solved in full, in the order of ``values``.
     """
 
     def __init__(

@@ -41,7 +41,7 @@ def entity_blocks(form: CellForm, dofs: Dofs) -> list[Array]:
 
 
 class BlockInverse:
-    """From residuals to fields.
+    """The inverses of the diagonal blocks, as a map from residuals to fields.
 
     Args:
         dofs: The DoFs.

@@ -6,7 +6,7 @@ import numpy as np
 
 from basix_tn_elements.matrix_free.coefficients import Coefficient, magnitude
 from basix_tn_elements.matrix_free.mass_stiffness import Problem
-from basix_tn_elements.matrix_free.sorted_cells import BATCH, Dofs
+from basix_tn_elements.matrix_free.sorted_cells import Dofs
 from basix_tn_elements.matrix_free.sorted_elements import piola_element
 from basix_tn_elements.matrix_free.transfers import as_function, between, image, on_vectors
 from basix_tn_elements.multigrid.coarsest import SciPyBackend
@@ -48,7 +48,7 @@ class Gauge:
         )
         gradient, lowest = between(scalars, dofs), Dofs(cells, piola_element("N2E", dim, 0))
         prolongation, size = between(lowest, dofs), scalars.size
-        harmonic = np.ascontiguousarray(np.pad(fields, [(0, BATCH), (0, 0)]).T)
+        harmonic = np.ascontiguousarray(np.pad(fields, [(0, lowest.size - len(fields)), (0, 0)]).T)
         energies = [np.vdot(x := image(prolongation, field[None]), energy(x)) for field in harmonic]
 
         def expand(c: Array) -> Array:
