@@ -33,7 +33,7 @@ COARSE_ASSEMBLED = {
 # The unknowns up to which a scalar Laplacian is factorised, in place of algebraic multigrid.
 SCALAR_DIRECT = 20_000
 # In steps of multigrid: its set-up, a usual solve, and the factorisation that makes it worth a try.
-SET_UP, USUAL_STEPS, WORTH_TRYING = 18, 15, 45
+SET_UP, USUAL_STEPS, WORTH_TRYING = 18, 15, 55
 # An earlier matrix's preconditioner is tried if a new one would cost so many of its steps.
 WORTH_KEEPING = 8
 # The solves with one matrix that an eigensolver takes, at least.
@@ -110,9 +110,10 @@ def is_thin(fill: Fill, size: int) -> bool:
     return fill.entries < 100 * size
 
 
-def multigrid_step(cell_entries: float, is_lowest: bool, is_complex: bool) -> float:
+def multigrid_step(cell_entries: float, is_lowest: bool, is_darcy: bool, is_complex: bool) -> float:
     """Return the seconds of a Krylov step with the cycle, given all cell matrices' entries."""
-    return cell_entries * (1e-8 if is_complex else 0.6e-8) * (2 if is_lowest else 1)
+    rate = (1e-8 if is_complex else 0.6e-8) * (2 if is_lowest else 1) * (2.5 if is_darcy else 1)
+    return cell_entries * rate
 
 
 def superlu_budget(fill: Fill, cell_entries: float, is_complex: bool) -> float:

@@ -182,7 +182,9 @@ class Fields(Owner):
         V = self.parts[0].space
         cells, element = V.mesh.topology.index_map(V.mesh.topology.dim), V.ufl_element()
         lowest = element.embedded_subdegree == 0
-        return costs.multigrid_step(cells.size_global * element.dim**2, lowest, is_complex_build())
+        return costs.multigrid_step(
+            cells.size_global * element.dim**2, lowest, self.has_pressure, is_complex_build()
+        )
 
 
 def is_block(form: Any) -> bool:
