@@ -19,6 +19,7 @@ from ufl import cross, curl, div, inner
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx.petsc_arrays import Owner
 from basix_tn_elements.fenicsx.preconditioners.gamg import algebraic_cycle
+from basix_tn_elements.fenicsx.spaces.transfers import Numbered
 from basix_tn_elements.solvers import costs
 
 
@@ -162,6 +163,16 @@ def test_cg_however_weak_the_mass_is(name):
         with dx.iterating(lowest=name == "RT"):
             ksp.solve(load.x.petsc_vec, load.x.petsc_vec.duplicate())
         assert ksp.getConvergedReason() > 0 and ksp.getIterationNumber() <= 20
+
+
+@pytest.mark.parametrize(("name", "dim"), [("N1curl", 2), ("N1curl", 3), ("RT", 2), ("RT", 3)])
+def test_the_auxiliary_maps_are_dolfinxs_interpolants(name, dim):
+    V = space(mesh := spread(3, dim), name, 1)
+    scalar, expected = fem.Function(fem.functionspace(mesh, ("P", 1))), fem.Function(V)
+    scalar.interpolate(lambda x: 1 + x[0] - 2 * x[1])
+    for axis, matrix in zip(np.eye(dim), Numbered(V).axes_times_linears(), strict=True):
+        expected.interpolate(lambda x, axis=axis: np.outer(axis, 1 + x[0] - 2 * x[1]))
+        assert dx.close((matrix @ scalar.x.petsc_vec).array, expected.x.petsc_vec.array, 1e-12)
 
 
 def test_refusals():

@@ -11,6 +11,7 @@ import basix.ufl
 import numpy as np
 
 from basix_tn_elements.core.differential import operator_tensor
+from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.libraries import load
 from basix_tn_elements.fenicsx.ranks import DolfinxRanks, global_numbers
 from basix_tn_elements.fenicsx.spaces.meshes import cell_entities
@@ -102,19 +103,27 @@ class Numbered:
 
         A DoF is a mean over an edge or a facet, so each vertex there gets an equal share of it.
         """
-        linears, mesh = self.first_kind(1, "Lagrange"), self.space.mesh
-        dim, (cells, rows) = mesh.topology.dim, self._homes
-        entities = basix.topology(self.element.cell_type)[1 if self.family == "N2E" else dim - 1]
-        vertices = np.array(entities)[rows]
+        mesh, (cells, rows) = self.space.mesh, self._homes
+        dim, topology = mesh.topology.dim, basix.topology(self.element.cell_type)
+        linears = (
+            self.first_kind(1, "Lagrange") if (self.family, dim) == ("BDM", 3) else self.potentials
+        )
+        vertices = np.array(topology[1 if self.family == "N2E" else dim - 1])[rows]
         columns = linears.numbers[linears.space.dofmap.list[cells[:, None], vertices]]
-        field, maps = load("dolfinx.fem").Function(self.space), []
-        for axis in np.eye(dim):
-            field.interpolate(lambda x, axis=axis: np.outer(axis, np.ones(x.shape[1])))
-            shares = field.x.array.real[self.space.dofmap.list[cells, rows], None] / len(
-                entities[0]
-            )
-            maps.append(self.matrix(np.broadcast_to(shares, columns.shape), columns, linears.sizes))
-        return maps
+        corners = mesh.geometry.x[versions.geometry_dofmap(mesh)[:, : dim + 1], :dim][cells]
+        # Each axis, pulled back to the reference cell as if the cells were straight.
+        pulled = corners[:, 1:] - corners[:, :1]
+        if self.family == "BDM":
+            pulled = np.linalg.inv(pulled).swapaxes(1, 2) * np.linalg.det(pulled)[:, None, None]
+        constants = self.element.interpolation_matrix.reshape(self.element.dim, dim, -1).sum(axis=2)
+        mesh.topology.create_entity_permutations()
+        infos, classes = np.unique(mesh.topology.get_cell_permutation_info(), return_inverse=True)
+        signs = np.reshape([np.diag(self.turn(i)) for i in infos.tolist()], (-1, len(constants)))
+        shares = np.einsum("dr,drx,d->xd", constants[rows], pulled, signs[classes[cells], rows])
+        return [
+            self.matrix(np.broadcast_to(share[:, None], columns.shape), columns, linears.sizes)
+            for share in shares / vertices.shape[1]
+        ]
 
     def renumbered(self, matrix: Any) -> Any:
         """Return a matrix that was assembled on `space` with its rows and columns in our order."""
