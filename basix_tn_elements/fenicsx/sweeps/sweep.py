@@ -142,7 +142,7 @@ class SweepResult:
                         results = None
                         break
             if results is None:
-                results = np.vstack([at(i, [i]) for i in places])
+                results = np.vstack([at(i, [i]) for i in places.tolist()])
         results = results if is_trial else results.conj()
         return results[:, 0] if self._loads is None else results
 
