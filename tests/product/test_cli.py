@@ -113,7 +113,7 @@ def test_mistakes_get_one_line_and_status_2(tmp_path, line, message):
 
 
 @pytest.mark.parametrize(
-    ("missing", "line", "mend"),
+    ("missing", "line", "hint"),
     [
         ("matplotlib", "show BDM triangle 1 --plot e.png", "pip install matplotlib"),
         ("mpi4py", "convergence maxwell --backend dolfinx", "conda install -c conda-forge"),
