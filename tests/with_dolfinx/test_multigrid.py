@@ -68,9 +68,9 @@ def test_cg_with_dolfinxs_matrix(name, dim, degree):
 
 
 @pytest.mark.parametrize("name", ["N2E", "BDM", "N1curl"])
-@pytest.mark.parametrize("coarsest", ["MUMPS", "AMG"])
-def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarsest):
-    if amg := coarsest == "AMG":
+@pytest.mark.parametrize("coarse_solver", ["MUMPS", "AMG"])
+def test_the_steps_do_not_depend_on_the_ranks(monkeypatch, name, coarse_solver):
+    if amg := coarse_solver == "AMG":
         monkeypatch.setattr(coarsest.PetscBackend, "cheap_size", lambda self, dim: 0)
     mesh, (nodes, cells), counts = spread(7, 3), rough_arrays(7, 3), []
     geometry = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
