@@ -237,9 +237,8 @@ def test_what_works_with_dolfinxs_class_works_with_ours(iterates, between):
                     call(problem.solver)
                 found = problem.solve().x.array
                 if turn >= between and calls and problem.solver.getPC().getType() == "jacobi":
-                    theirs = dx.plain_problem(a, L, bcs=bcs, petsc_options={"ksp_type": "gmres"})
+                    theirs = dx.plain_problem(a, L, bcs=bcs)
                     calls[0](theirs.solver)
-                    theirs.solver.setGMRESRestart(100)
                     assert close(found, theirs.solve().x.array, 1e-9)
                 else:
                     assert close(found, exact[int(mass.value.real)], 1e-6), (arguments, turn)

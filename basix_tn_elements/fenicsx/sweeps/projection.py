@@ -50,8 +50,12 @@ class AffineProjection:
             (self._span.basis[old:] * self._tests) @ residuals.basis[:known].T
         )
 
+    @np.errstate(invalid="ignore", over="ignore")
     def solve(self, places: Array) -> tuple[Array, Array]:
-        """Return the coordinates at some values, by value and load, and each value's residual."""
+        """Return the coordinates at some values, by value and load, and each value's residual.
+
+        The residual is infinite where the small system is singular.
+        """
         (_, size, width), count = self._images.shape, self._loads.shape[1]
         found, residuals = (
             np.zeros((len(places), count, size), self._loads.dtype),
