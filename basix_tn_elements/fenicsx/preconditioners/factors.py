@@ -130,6 +130,9 @@ class Factors(Owner):
                 shifts[A.fields.parts[0].rows] *= shift / _SHIFTS[1]
             self._shifts = shifts * A.phases()
             self.add_diagonal(scaled, np.where(empty, 1, self._shifts))
+        elif self.comm.size > 1 and self.ranks.sum(not self.diagonal(scaled).all()):
+            # On several ranks, PETSc's LDLᵀ loses the entries of a row with no stored diagonal.
+            self.add_diagonal(scaled, np.zeros(A.size))
         return scaled
 
     def _factorise(self, A: Operator, symmetric: bool) -> None:
