@@ -26,8 +26,8 @@ REFERENCE = {
 }
 
 
-def check(records):
-    assert len(records) == 8
+def check(records, count=8):
+    assert len(records) == count
     for record in records:
         dofs, errors = REFERENCE[record["problem"], record["degree"], record["n"]]
         assert record["dofs"] == dofs

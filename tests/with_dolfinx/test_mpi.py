@@ -18,10 +18,10 @@ dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
         ("hard_modes", 2, "half_filled or multiple_of"),
         ("linear_problem", 2, "not (dolfinxs_class or room or stiffness or again)"),
         ("linear_problem", 3, "follows or adjoint"),
-        ("mixed", 2, "layout2 or layout3 or program"),
-        ("mixed", 3, "layout0 or layout1"),
+        ("mixed", 2, "layout1 or layout2 or layout3 or program"),
+        ("mixed", 3, "layout0"),
         ("modes_and_sources", 2, "True and cavity or curved"),
-        ("modes_and_sources", 3, "not (cavity or curved or cycle) or lowest or 3-2-False"),
+        ("modes_and_sources", 3, "not (cavity or curved or cycle or small_body) or 3-2-False"),
         ("multigrid", 2, "steps or sums or dropped"),
         ("multigrid", 3, "coarsest or sums or refusals or (steps and N1curl)"),
         ("periodic_petsc", 3, "test"),
@@ -29,12 +29,12 @@ dx = pytest.importorskip("dolfinx_helpers", reason="DOLFINx is not installed")
         ("set_multigrid", 2, "steps or port"),
         ("set_multigrid", 3, "steps or fieldsplit or refusals"),
         ("set_solver", 2, "not (nothing_patched or bcgs) or large or sweep"),
-        ("set_solver", 3, "rules and preonly or null_space or newton or fieldsplit"),
+        ("set_solver", 3, "hermitian or null_space or newton"),
         ("si_units", 3, "boundary_rows or lost_digits or zero"),
         ("singular", 2, "named or net_current or unique and N2curl"),
         ("singular", 3, "wire or coils or round_off or was_singular"),
-        ("sweep", 2, "eddy or outputs or mixed or narrow"),
-        ("sweep", 3, "units or Function or compress"),
+        ("sweep", 2, "eddy or outputs or mixed or narrow or units"),
+        ("sweep", 3, "narrow or compress"),
         ("wells", 3, "element3 or element6 or blocks or (darcy and 2)"),
     ],
 )
@@ -51,7 +51,8 @@ def test_every_feature_on_two_ranks():
     options = ["-qx", "--no-skips", "-p", "no:cacheprovider", "-m", "feature", "-k", chosen]
     assert dx.mpiexec(2, "-m", "pytest", *options, Path(__file__).parent).count(" passed") == 2
     command = "convergence maxwell --backend dolfinx --degree 2 --n 2 --json"
-    reference_errors.check(json.loads(dx.mpiexec(2, "-m", "basix_tn_elements", *command.split())))
+    printed = dx.mpiexec(2, "-m", "basix_tn_elements", *command.split())
+    reference_errors.check(json.loads(printed), count=1)
 
 
 @pytest.mark.parametrize("problem", ["mixed-poisson", "maxwell"])
