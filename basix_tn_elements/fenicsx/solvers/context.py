@@ -60,6 +60,7 @@ class Context:
         self._in_solve = False
         if self.error and not isinstance(self.error, np.linalg.LinAlgError):
             error, self.error = self.error, None
+            pc.setFailedReason(0)  # the next solve would see it before `preSolve`
             raise error
 
     def apply(self, pc: Any, x: Any, y: Any, transposed: bool = False) -> None:
