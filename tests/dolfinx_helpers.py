@@ -158,6 +158,15 @@ def mpiexec(ranks, *arguments, errors=False):
     return done.stdout + done.stderr * errors
 
 
+def split_fields(pc, W, order):
+    """Give a fieldsplit the owned rows of a mixed space's fields, in that order."""
+    index_map = W.dofmap.index_map
+    for i in order:
+        dofs = np.unique(W.sub(i).dofmap.list)
+        rows = (dofs[dofs < index_map.size_local] + index_map.local_range[0]).astype(PETSc.IntType)
+        pc.setFieldSplitIS((str(i), PETSc.IS().createGeneral(rows, comm=W.mesh.comm)))
+
+
 def viewed(ksp):
     """Return what ``ksp.view()`` prints."""
     with tempfile.TemporaryDirectory() as folder:

@@ -137,13 +137,10 @@ def test_a_block_of_a_fieldsplit():
         )
         * ufl.dx
     )
-    ksp, index_map = solver(A, W.sub(1)), W.dofmap.index_map
+    ksp = solver(A, W.sub(1))
     (pc := ksp.getPC()).setType("fieldsplit")
     pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
-    for i in (0, 1):
-        dofs = np.unique(W.sub(i).dofmap.list)
-        rows = (dofs[dofs < index_map.size_local] + index_map.local_range[0]).astype(PETSc.IntType)
-        pc.setFieldSplitIS((str(i), PETSc.IS().createGeneral(rows, comm=A.comm)))
+    dx.split_fields(pc, W, (0, 1))
     ksp.setUp()
     scalar, field = pc.getFieldSplitSubKSP()
     scalar.getPC().setType("lu")

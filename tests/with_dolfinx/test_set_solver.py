@@ -260,15 +260,12 @@ def test_a_block_of_a_fieldsplit_with_coupled_fields(route):
     """With exact blocks, a full Schur factorisation ends in one step."""
     parts = [basix.ufl.element(name, "triangle", 2) for name in ("P", "N1curl")]
     W = fem.functionspace(spread(5, 2), basix.ufl.mixed_element(parts))
-    (p, u), (q, v), index_map = ufl.TrialFunctions(W), ufl.TestFunctions(W), W.dofmap.index_map
+    (p, u), (q, v) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = inner(curl(u), curl(v)) + inner(u + grad(p), v + grad(q)) + inner(grad(p), grad(q))
     A, load = dx.ffcx_matrix((a + inner(p, q)) * ufl.dx), dx.random_function(W)
     (pc := (ksp := solver(A, kind="fgmres")).getPC()).setType("fieldsplit")
     pc.setFieldSplitType(PETSc.PC.CompositeType.SCHUR)
-    for i in (1, 0):
-        dofs = np.unique(W.sub(i).dofmap.list)
-        rows = (dofs[dofs < index_map.size_local] + index_map.local_range[0]).astype(PETSc.IntType)
-        pc.setFieldSplitIS((str(i), PETSc.IS().createGeneral(rows, comm=A.comm)))
+    dx.split_fields(pc, W, (1, 0))
     ksp.setUp()
     field, schur = pc.getFieldSplitSubKSP()
     field.setType("preonly")
