@@ -13,7 +13,7 @@ from basix_tn_elements.multigrid.coarsest import Backend
 from basix_tn_elements.multigrid.cycle import through
 from basix_tn_elements.multigrid.levels import Hierarchy
 from basix_tn_elements.solvers.lobpcg import Cycles, by_cycle
-from basix_tn_elements.solvers.modes import Eigensolvers, is_small
+from basix_tn_elements.solvers.mode_search import Eigensolvers, is_small
 from basix_tn_elements.solvers.pencil import Modes, Pencil
 from basix_tn_elements.support.arrays import Array
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from basix_tn_elements.solvers.modes import ROUND_OFF, STATIC, Eigensolvers
+from basix_tn_elements.solvers.mode_search import ROUND_OFF, STATIC, Eigensolvers
 from basix_tn_elements.solvers.pencil import Modes, Pencil, applied
 from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.support.arrays import Array

@@ -1,59 +1,33 @@
 """The modes that are not static, by shifting and inverting, for either back end."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
 
 import numpy as np
 
+from basix_tn_elements.solvers.mode_search import (
+    ABSURD,
+    LOOSE,
+    ROUND_OFF,
+    Eigensolvers,
+    Factorise,
+    arnoldi,
+    is_small,
+    require_converged,
+    require_real,
+    too_few,
+)
+from basix_tn_elements.solvers.nearest_modes import by_distance
 from basix_tn_elements.solvers.pencil import Modes, Pencil, applied
 from basix_tn_elements.solvers.residual_check import EPS, FEW_DIGITS, Function
-from basix_tn_elements.support.arrays import Array, as_integer, as_numbers
-from basix_tn_elements.support.memory import require_memory
+from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.notices import warn
 
-MAX_COUNT = 1000
-# Up to this many DoFs, or for more than this part of them, all modes are found at once.
-_DENSE, _DENSE_PART = 150, 1 / 8
-# Parts of the highest eigenvalue sought: the shift, and the least that is not static.
-_SHIFT, STATIC = 1e-4, 1e-8
-# The part of the mesh's largest eigenvalue that round-off may give a static field.
-ROUND_OFF = 1e-13
+# The shift, as a part of the highest eigenvalue sought.
+_SHIFT = 1e-4
 # The factorisations within which the shift must suit the modes that it finds.
 _MOST_SHIFTS = 8
-# The tolerance of the search for a mode that has been missed.
-_LOOSE = 1e-3
-# Multiples of the mesh's largest eigenvalue: a target above the modes, and one in the wrong units.
-_ABOVE, _ABSURD = 4, 1e4
-
-# Takes σ, whether it is far below the modes, and whether the last solver is still needed. It
-# returns (K − σ M)⁻¹.
-Factorise = Callable[[complex, bool, bool], Function]
-
-
-class Eigensolvers(Protocol):
-    """A library's two. Both raise ``LinAlgError`` if they do not converge."""
-
-    def largest(
-        self, operator: Function, start: Array, count: int, rtol: float, rightmost: bool
-    ) -> Modes:
-        """Return eigenvalues of largest size, or real part, and a basis of their eigenvectors."""
-
-    def lowest(
-        self, A: Function, M: Function, inverse: Function, start: Array, count: int, atol: float
-    ) -> Modes:
-        """Return a larger block's values and at least its first modes, by LOBPCG."""
-
-
-def as_request(count: Any, near: Any) -> tuple[int, complex | None]:
-    """Check a caller's arguments of these names."""
-    if near is not None and (near := as_numbers(near, "near")).ndim:
-        raise ValueError("near must be one number; call the solver once for each")
-    return as_integer(count, "count", 1, MAX_COUNT), None if near is None else near.item()
-
-
-def is_small(size: int, count: int) -> bool:
-    """Tell whether a problem is solved as a dense one."""
-    return size <= _DENSE or count > _DENSE_PART * size
+# A target of so many times the mesh's largest eigenvalue is above all modes.
+_ABOVE = 4
 
 
 def by_factors(
@@ -74,7 +48,7 @@ def by_factors(
     either sign and in large clusters. ``has_low_mode`` says that a mode may be nearly static.
     """
     centre = (near or 0.0) / pencil.unit**power
-    if abs(centre) > (_ABSURD * pencil.top) ** power:
+    if abs(centre) > (ABSURD * pencil.top) ** power:
         raise ValueError(
             f"near is {abs(near or 0):.3g}, far above the highest mode of this mesh, which is of "
             f"the order of {(pencil.top * pencil.unit) ** power:.1g}; check the units of near, of "
@@ -144,147 +118,23 @@ def by_factors(
     if near is None and not is_pure and pencil.is_hermitian:
         # No value of Rayleigh and Ritz's is below the lowest mode.
         least = min(probe.values.real.min() for probe in [found, *probes])
-        if least < min(0, modes.values.real.min()) * (1 + _LOOSE) - 100 * ROUND_OFF * pencil.top:
+        if least < min(0, modes.values.real.min()) * (1 + LOOSE) - 100 * ROUND_OFF * pencil.top:
             warn(
                 "these are the modes nearest to the static fields, and not the lowest: a is "
                 "indefinite, and has lower values that may belong to gradients; choose with near"
             )
     if pencil.dtype.kind != "c" and np.iscomplexobj(modes.values):
-        _require_real(modes.values, rtol * np.abs(modes.values))
+        require_real(modes.values, rtol * np.abs(modes.values))
         modes = pencil.within(pencil.spanning(modes.vectors))
         modes = nearest(Modes(modes.values.real, modes.vectors.real), count)
     error = (pencil.residuals(modes) / np.abs(modes.values)).max()
-    _require_converged(error if len(modes.values) == count else np.inf, rtol)
+    require_converged(error if len(modes.values) == count else np.inf, rtol)
     if (noise := _noise(pencil, modes).max() * power) > FEW_DIGITS:
         warn(
             f"round-off leaves an error of up to {noise:.0e} of the lowest mode, as it is nearly "
             "static; move away from that limit, or make the smallest cells larger"
         )
     return pencil.outward(modes)
-
-
-def by_distance(
-    pencil: Pencil,
-    count: int,
-    near: complex,
-    power: float,
-    factorise: Factorise,
-    solvers: Eigensolvers,
-    rtol: float,
-    has_statics: bool = True,
-) -> Modes:
-    """Return the modes nearest to a number, even if K and M are singular or indefinite.
-
-    Arnoldi's method runs on ``(K − σ M)⁻¹ M``, which ranks the modes by their distance, whatever
-    lies beyond them. If the static fields are as near as a mode, a second factorisation adds the
-    factor ``λ / (λ − τ)`` with a tiny τ, which is zero for them and one for all else. Without
-    ``has_statics``, a mode whose value is zero counts as any other does.
-    """
-    centre = near / pencil.unit**power
-    value, tiny = centre ** (1 / power), 10 * ROUND_OFF * pencil.top
-    # The shift keeps off the static fields, and off an eigenvalue that is known to all digits.
-    aside = 0.1 * (has_statics and abs(value) < 0.03)
-    shift = (value - aside) * (1 + np.pi * 1e-6)
-    tiny = max(tiny, STATIC * abs(shift)) * has_statics
-    solve = pencil.inverse(factorise(pencil.unit * shift, False, False))
-    low: Function | None = None
-
-    def once(x: Array) -> Array:
-        return solve(pencil.mass(x))
-
-    def without_statics(x: Array) -> Array:
-        return solve(pencil.stiffness(x))
-
-    def operator(x: Array) -> Array:
-        y = once(low(pencil.stiffness(x)) if low else x)
-        for _ in range(2 if len(basis) else 0):
-            y = y - pencil.gram(basis, y[None])[:, 0] @ basis
-        return y
-
-    def within(basis: Array) -> Modes:
-        """Return the modes of a span, nearest first. No product needs M to be definite."""
-        inverses, mixes = np.linalg.eig(pencil.gram(basis, applied(once, basis)))
-        finite = np.abs(inverses) * (abs(shift) + _ABSURD * pencil.top) > 1
-        modes = Modes(shift + 1 / inverses[finite], mixes.T[finite] @ basis)
-        return modes.take(np.argsort(np.abs((modes.values + 0j) ** power - centre), kind="stable"))
-
-    def more(count: int, tolerance: float) -> Modes:
-        # Two products clear a start of the infinite eigenvalues of a singular M.
-        start = operator(operator(pencil.random(1)[0]))
-        return _largest(pencil, solvers, operator, start, count, tolerance, False)
-
-    # The distances between powers may put the modes in another order.
-    first = count if power == 1 else 2 * count + 10
-    basis, wanted, reach = pencil.random(0), first, np.inf
-    while not is_small(pencil.size, max(first, len(basis) // 2)):
-        inverses, vectors = more(wanted, rtol / 1000)
-        modes = within(basis := np.vstack([basis, pencil.orthonormal(vectors, basis)]))
-        if low:
-            # The second factors leave some static field in each vector, which this takes out.
-            large = np.abs(modes.values) > _LOOSE * abs(shift)
-            clean = applied(without_statics, pencil.spanning(modes.vectors[large]))
-            modes = within(basis := pencil.spanning(np.vstack([clean, modes.vectors[~large]])))
-        if np.abs(inverses).max() * reach <= 1 + rtol:
-            break
-        nearest, wanted = modes.values[:count], max(1, count // 3)
-        reach = aside + np.abs(nearest - (value if aside else shift)).max()
-        if not (aside or low) and abs(nearest[0] - shift) < _LOOSE * reach:
-            # The round-off of a mode this near to the shift would swamp the others.
-            shift = value - (aside := 0.01 * reach)
-            solve = pencil.inverse(factorise(pencil.unit * shift, False, False))
-            basis, wanted, reach = basis[:0], first, np.inf
-        elif has_statics and not low and reach > abs(shift) * (1 - _LOOSE):
-            low = pencil.inverse(factorise(-pencil.unit * tiny, not pencil.is_mixed, True))
-            basis, wanted, reach = basis[:0], first, np.inf
-        elif np.abs(more(1, _LOOSE).values).max() * reach * (1 + 2 * _LOOSE) < 1:
-            break
-    else:
-        modes = within(_whole_space(pencil))
-    modes = modes.take(np.flatnonzero(np.abs(modes.values) >= tiny)[:count])
-    if len(modes.values) < count:
-        raise _too_few(count, len(modes.values))
-    values, vectors = modes
-    slack = rtol * (np.abs(values) + np.abs(values - shift))
-    if pencil.dtype.kind != "c":
-        _require_real(values, slack)
-        # Round-off may turn two copies into a conjugate pair, whose two parts span them.
-        vectors = np.where((values.imag < 0)[:, None], vectors.imag, vectors.real)
-    if pencil.dtype.kind != "c" or (np.abs(values.imag) <= slack / 100).all():
-        values = values.real
-    left = applied(pencil.stiffness, vectors) - values[:, None] * applied(pencil.mass, vectors)
-    _require_converged((pencil.norms(applied(solve, left)) / pencil.norms(vectors)).max(), rtol)
-    return pencil.outward(Modes(values, vectors), False)
-
-
-def _largest(
-    pencil: Pencil,
-    solvers: Eigensolvers,
-    operator: Function,
-    start: Array,
-    count: int,
-    rtol: float,
-    rightmost: bool,
-) -> Modes:
-    """Run Arnoldi's method, and if it stalls inside a cluster, run it again for more modes."""
-    try:
-        return solvers.largest(operator, start, count, rtol, rightmost)
-    except np.linalg.LinAlgError:
-        if 2 * count + 20 > pencil.size / 4:
-            raise
-        return solvers.largest(operator, start, 2 * count + 20, rtol, rightmost)
-
-
-def _require_real(values: Array, slack: Array) -> None:
-    if (np.abs(values.imag) > slack).any():
-        raise ValueError("these real forms have complex modes; use a complex build of DOLFINx")
-
-
-def _require_converged(error: float, rtol: float) -> None:
-    if not error <= 3 * rtol**0.5:
-        raise np.linalg.LinAlgError(
-            f"the modes did not converge: their residual is {error:.1e}; look for materials or "
-            "cells that differ too much, or, if you gave it, move near"
-        )
 
 
 def _noise(pencil: Pencil, modes: Modes) -> Array:
@@ -337,9 +187,9 @@ def _search(
         """Tell whether the modes at the rim are free of those of a cluster that lie beyond it."""
         beyond = 1 - np.abs(gains(modes)) / least
         # Copies of one eigenvalue may mix. They show themselves by values that agree closely.
-        if not (np.abs(beyond[np.abs(beyond) < _LOOSE]) > rtol / 100).any():
+        if not (np.abs(beyond[np.abs(beyond) < LOOSE]) > rtol / 100).any():
             return True
-        edge = modes.take((beyond > -_LOOSE) & (beyond < gap / 2 + rtol))
+        edge = modes.take((beyond > -LOOSE) & (beyond < gap / 2 + rtol))
         left = applied(twice, edge.vectors) / gains(edge)[:, None] - edge.vectors
         # A value's error is the square of its residual over the gap. Only the part in the cluster
         # counts, which the operator keeps while it damps the rest.
@@ -352,9 +202,9 @@ def _search(
     start, least = operator(pencil.random(1)[0]), 0.0
     while len(basis) < pencil.size / 3:
         if is_low and not len(basis):
-            values, vectors = _largest(pencil, solvers, once, start, count, tolerance, True)
+            values, vectors = arnoldi(pencil, solvers, once, start, count, tolerance, True)
         else:
-            values, vectors = _largest(pencil, solvers, operator, start, count, tolerance, False)
+            values, vectors = arnoldi(pencil, solvers, operator, start, count, tolerance, False)
             # The second solve turns round-off into static fields, and one more takes them out.
             vectors = applied(lambda x: solve(pencil.stiffness(x)), vectors)
         basis = np.vstack([basis, pencil.orthonormal(vectors, basis)])
@@ -367,41 +217,25 @@ def _search(
                 modes.vectors[i] = polished(modes.vectors[i], modes.values[i])
             modes = pencil.within(basis := pencil.orthonormal(modes.vectors, basis[:0]))
         if (excess := np.abs(values).max() / least - 1 if least else np.inf) <= rtol:
-            if not pencil.is_hermitian or -excess > _LOOSE or is_resolved(modes, -excess):
+            if not pencil.is_hermitian or -excess > LOOSE or is_resolved(modes, -excess):
                 return modes
             # The next round takes more of the cluster.
-            count = 3 * int((np.abs(gains(modes) / least - 1) < _LOOSE).sum()) // 2
+            count = 3 * int((np.abs(gains(modes) / least - 1) < LOOSE).sum()) // 2
         if (edge := rim(modes)) is None:
             return None
         least, count = np.abs(edge / (edge - shift) ** 2).min(), max(1, count // 3)
-        missed = _largest(
-            pencil, solvers, operator, operator(pencil.random(1)[0]), 1, _LOOSE, False
-        )
-        if np.abs(missed.values).max() * (1 + 2 * _LOOSE) < least:
+        missed = arnoldi(pencil, solvers, operator, operator(pencil.random(1)[0]), 1, LOOSE, False)
+        if np.abs(missed.values).max() * (1 + 2 * LOOSE) < least:
             return modes
-        start = (
-            missed.vectors[0] + _LOOSE * operator(pencil.random(1)[0]) / least / pencil.size**0.5
-        )
+        start = missed.vectors[0] + LOOSE * operator(pencil.random(1)[0]) / least / pencil.size**0.5
     return _every_mode(pencil, 1)
 
 
 def _every_mode(pencil: Pencil, count: int) -> Modes:
     if pencil.size >= count:
-        modes = pencil.within(_whole_space(pencil))
+        modes = pencil.within(pencil.whole_space())
         modes = modes.take(np.abs(modes.values) > 100 * ROUND_OFF * pencil.top)
         if len(modes.values) >= count:
             return modes
     held = f"fewer: it has {pencil.size} free DoFs" if pencil.size < count else len(modes.values)
-    raise _too_few(count, held)
-
-
-def _whole_space(pencil: Pencil) -> Array:
-    require_memory(10 * pencil.dtype.itemsize * pencil.size**2, "so many modes", "lower count")
-    return pencil.spanning(pencil.random(pencil.size + 10))
-
-
-def _too_few(count: int, held: int | str) -> ValueError:
-    return ValueError(
-        f"count asks for {count} modes that are not static, and the space holds {held}; lower it, "
-        "refine the mesh or raise the degree"
-    )
+    raise too_few(count, held)

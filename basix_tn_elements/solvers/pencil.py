@@ -9,6 +9,7 @@ from scipy import linalg
 
 from basix_tn_elements.solvers.residual_check import EPS, Function
 from basix_tn_elements.support.arrays import Array
+from basix_tn_elements.support.memory import require_memory
 from basix_tn_elements.support.ranks import Ranks
 
 
@@ -157,6 +158,11 @@ class Pencil:
             vectors = np.vstack([vectors.real, vectors.imag])
             vectors = vectors[self.norms(vectors) > 0]
         return self.orthonormal(vectors, vectors[:0])
+
+    def whole_space(self) -> Array:
+        """Return an orthonormal basis of all free entries, if dense matrices of that size fit."""
+        require_memory(10 * self.dtype.itemsize * self.size**2, "so many modes", "lower count")
+        return self.spanning(self.random(self.size + 10))
 
     def residuals(self, modes: Modes) -> Array:
         """Return each one's, as a change of its eigenvalue, less what round-off explains."""

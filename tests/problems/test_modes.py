@@ -21,8 +21,8 @@ from scipy import linalg, optimize, special
 
 import basix_tn_elements as tn
 from basix_tn_elements.multigrid.mode_levels import ModeLevels
-from basix_tn_elements.solvers import eigensolvers, modes
-from basix_tn_elements.solvers.pencil import applied
+from basix_tn_elements.solvers import eigensolvers
+from basix_tn_elements.solvers.pencil import Pencil, applied
 
 pytestmark = pytest.mark.filterwarnings("error")
 each_solver = pytest.mark.parametrize("solver", ["direct", "iterative"])
@@ -191,7 +191,7 @@ def test_a_band_beside_gamma_is_found_or_said_to_be_lost(length):
 
 
 def test_near_above_the_modes_needs_no_dense_solve(monkeypatch):
-    monkeypatch.setattr(modes, "_whole_space", None)
+    monkeypatch.setattr(Pencil, "whole_space", None)
     V, omega, _ = tn.solve_modes(mesh := tn.Mesh.unit_cube(7, 2), 2, 2, near=500.0)
     assert np.allclose(omega, dense(V)[-2:], rtol=1e-8)
     with pytest.raises(ValueError, match="check the units"):

@@ -19,6 +19,7 @@ from ufl import curl, grad, inner
 import basix_tn_elements as tn
 from basix_tn_elements import fenicsx
 from basix_tn_elements.solvers import modes
+from basix_tn_elements.solvers.pencil import Pencil
 
 RANKS = 2 if WORLD.size == 3 else None
 
@@ -73,7 +74,7 @@ def test_lower_values_than_those_returned_are_said():
 def test_a_conducting_block_whose_gradients_have_values(near, count):
     sigma = 3j if IS_COMPLEX else -3.0
     a, m, bcs = forms(spread(7, 2), lambda x: sigma * (abs(x[:2] - 0.5) < 0.25).all(axis=0))
-    with patch.object(modes, "_whole_space", None):
+    with patch.object(Pencil, "whole_space", None):
         values = fenicsx.eigenmodes(a, m, count, bcs=bcs, near=near).values
     assert np.allclose(values, nearest(by_lapack(a, m, bcs), near, count), rtol=1e-8)
 

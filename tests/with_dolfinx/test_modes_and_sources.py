@@ -22,7 +22,7 @@ import basix_tn_elements as tn
 from basix_tn_elements import fenicsx
 from basix_tn_elements.fenicsx.modes.cycles import ModeCycles
 from basix_tn_elements.fenicsx.modes.matrices import ModeMatrices
-from basix_tn_elements.solvers import modes
+from basix_tn_elements.solvers import mode_search, modes
 
 RANKS = 2 if WORLD.size == 3 else None
 
@@ -78,7 +78,7 @@ def test_the_cycle_on_forms_that_are_not_quite_its_own(case):
     with (
         dx.iterating(),
         nullcontext() if case == "mass in a" else patch.object(modes, "by_factors", None),
-        patch.object(modes, "_DENSE", 0),
+        patch.object(mode_search, "_DENSE", 0),
     ):
         values = fenicsx.eigenmodes(a, m, 3, bcs=bcs).values
     assert np.allclose(values, by_lapack(a, m, bcs)[:3], rtol=1e-8)

@@ -21,7 +21,7 @@ from scipy.sparse.linalg import splu
 from basix_tn_elements.fenicsx.modes.port_traces import Traces
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
-from basix_tn_elements.solvers.modes import by_distance
+from basix_tn_elements.solvers.nearest_modes import by_distance
 from basix_tn_elements.solvers.pencil import Modes, Pencil
 from basix_tn_elements.solvers.residual_check import EPS, Function
 from basix_tn_elements.support.arrays import Array

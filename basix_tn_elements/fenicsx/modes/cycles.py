@@ -20,7 +20,7 @@ from basix_tn_elements.matrix_free.transfers import image
 from basix_tn_elements.multigrid.mode_levels import ModeLevels
 from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
 from basix_tn_elements.solvers.lobpcg import Cycles, by_cycle
-from basix_tn_elements.solvers.modes import Eigensolvers
+from basix_tn_elements.solvers.mode_search import Eigensolvers
 from basix_tn_elements.solvers.pencil import Modes
 from basix_tn_elements.solvers.residual_check import Function, ResidualCheck
 from basix_tn_elements.support.arrays import Array

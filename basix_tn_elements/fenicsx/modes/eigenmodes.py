@@ -20,6 +20,10 @@ from basix_tn_elements.fenicsx.preconditioners.fields import Fields
 from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family
 from basix_tn_elements.solvers import modes
+from basix_tn_elements.solvers.mode_search import (
+    as_request,
+    is_small,
+)
 from basix_tn_elements.solvers.pencil import Modes
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.threads import serial_blas
@@ -57,7 +61,7 @@ def eigenmodes(
         numpy.linalg.LinAlgError: If the eigensolver does not converge.
     """
     versions.require_release()
-    V, (count, near), PETSc = _space(a, m), modes.as_request(count, near), load("petsc4py.PETSc")
+    V, (count, near), PETSc = _space(a, m), as_request(count, near), load("petsc4py.PETSc")
     if near and near.imag and np.dtype(PETSc.ScalarType).kind != "c":
         raise ValueError("near is complex, and so needs a complex build of DOLFINx")
     if (is_mixed := V.ufl_element().is_mixed) and near is None:
@@ -90,7 +94,7 @@ def eigenmodes(
 
 
 def _should_iterate(fields: Fields, size: int, count: int) -> bool:
-    if modes.is_small(size, count) or fields.obstacle:
+    if is_small(size, count) or fields.obstacle:
         return False
     element, mesh = fields.spaces[0].ufl_element(), fields.spaces[0].mesh
     if mesh.topology.dim == 2 or mesh.comm.size > 1:

@@ -12,7 +12,7 @@ from basix_tn_elements.fenicsx.modes.cross_section import CrossSection
 from basix_tn_elements.fenicsx.modes.port_traces import Traces, port_traces
 from basix_tn_elements.fenicsx.ranks import global_numbers, together
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family
-from basix_tn_elements.solvers.modes import as_request
+from basix_tn_elements.solvers.mode_search import as_request
 from basix_tn_elements.support.arrays import Array, as_numbers
 from basix_tn_elements.support.notices import warn
 from basix_tn_elements.support.threads import serial_blas

@@ -20,6 +20,13 @@ from basix_tn_elements.solvers import modes
 from basix_tn_elements.solvers.choice import Options, choose
 from basix_tn_elements.solvers.direct import Factors
 from basix_tn_elements.solvers.eigensolvers import SciPyEigensolvers
+from basix_tn_elements.solvers.mode_search import (
+    ROUND_OFF,
+    STATIC,
+    Eigensolvers,
+    as_request,
+    is_small,
+)
 from basix_tn_elements.solvers.pencil import Modes, Pencil
 from basix_tn_elements.solvers.residual_check import Function
 from basix_tn_elements.spaces.periodic import periodic_constraint, unpaired_facets
@@ -80,7 +87,7 @@ def solve_modes(
         numpy.linalg.LinAlgError: If the eigensolver does not converge.
     """
     options, V = Options(solver, rtol, progress), Space(mesh, "N2E", degree)
-    count, near = modes.as_request(count, near)
+    count, near = as_request(count, near)
     if why_no_multigrid(V):
         raise ValueError(f"modes need a mesh in 2D or 3D, not {mesh.dim}D")
     if near is not None and near.real < 0:
@@ -112,7 +119,7 @@ def solve_modes(
             return found or direct()
 
         size = V.ndofs - len(fixed)
-        if modes.is_small(size, count):
+        if is_small(size, count):
             values, E = direct()
         else:
             size //= _MANY_LOADS[mesh.dim][V.degree > 1]
@@ -140,7 +147,7 @@ def _by_factors(
     wave_number: float,
     count: int,
     near: complex | None,
-    solvers: modes.Eigensolvers,
+    solvers: Eigensolvers,
     rtol: float,
 ) -> Modes:
     both = assemble(V, 0.0, terms[1]), assemble(V, terms[0], 0.0)
@@ -159,11 +166,11 @@ def _by_factors(
     # A branch that starts from a static field has ω = c k, and Weyl's law gives about that speed.
     dim, volume = V.mesh.dim, np.abs(V.mesh.determinants).sum()
     branch = (volume / count) ** (2 / dim) * wave_number**2 / 100 if wave_number else np.inf
-    is_low = branch < 100 * modes.STATIC
+    is_low = branch < 100 * STATIC
     found = modes.by_factors(
         pencil, count, near, 0.5, factorise, solvers, rtol, has_low_mode=is_low
     )
-    if branch < 1e3 * (noise := modes.ROUND_OFF * pencil.top):
+    if branch < 1e3 * (noise := ROUND_OFF * pencil.top):
         omega, centre = np.emath.sqrt(found.values), near or 0.0
         low = np.count_nonzero(np.abs(found.values) < 1e6 * noise * pencil.unit)
         if low < min(count, dim - 1) and np.abs(omega - centre).max() > abs(centre):
@@ -179,7 +186,7 @@ def _by_cycle(
     terms: tuple[Term, Term],
     fixed: Array,
     count: int,
-    solvers: modes.Eigensolvers,
+    solvers: Eigensolvers,
     rtol: float,
 ) -> Modes | None:
     link = bridge(V, fixed)
