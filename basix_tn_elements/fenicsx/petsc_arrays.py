@@ -27,6 +27,13 @@ def write(vector: Any, values: Array) -> None:
         entries[:] = values
 
 
+def attached(owner: Any, key: str, create: Callable[[], Object]) -> Object:
+    """Return the record that a PETSc object keeps under a key, which is made at first use."""
+    if (found := owner.getAttr(key)) is None:
+        owner.setAttr(key, found := create())
+    return found
+
+
 def prefixed_options(prefix: str | None) -> dict[str, Any]:
     """Return the options in PETSc's database that have a prefix, without it."""
     options, prefix = load("petsc4py.PETSc").Options().getAll(), prefix or ""

@@ -1,12 +1,11 @@
-"""A script's own factorisation: kept while its matrix stays, or made late if we have stood in."""
+"""A script's own factorisation, which is made late if we have stood in and the script wants it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 from weakref import ref
 
 from basix_tn_elements.fenicsx.libraries import load
-from basix_tn_elements.fenicsx.petsc_arrays import is_reused
+from basix_tn_elements.fenicsx.petsc_arrays import attached
+from basix_tn_elements.fenicsx.scripts.unchanged_matrix import UnchangedMatrix
 
 _KEY = "basix_tn_own_factors"
 
@@ -16,6 +15,7 @@ class OwnFactors:
 
     Attributes:
         options: The settings that the script has given to MUMPS by calls.
+        unchanged: Spares the script a second factorisation of one matrix.
         is_claimed: Whether the script uses the factors themselves.
         was_read: Whether it has read their statistics, on this rank.
         is_hidden: Whether our PC stands in the KSP just now.
@@ -23,18 +23,15 @@ class OwnFactors:
 
     def __init__(self) -> None:
         self.options: dict[str, Any] = {}
-        self.is_claimed = self.was_read = self.is_hidden = self._is_same = False
+        self.unchanged = UnchangedMatrix()
+        self.is_claimed = self.was_read = self.is_hidden = False
         self._context: Any = None
         self._detached: Any = None
-        self._copy: Any = None
-        self._state: Any = None
 
     @classmethod
     def of(cls, pc: Any) -> "OwnFactors":
         """Return the record of a PC."""
-        if (found := pc.getAttr(_KEY)) is None:
-            pc.setAttr(_KEY, found := cls())
-        return found
+        return attached(pc, _KEY, cls)
 
     @staticmethod
     def behind(matrix: Any) -> "OwnFactors | None":
@@ -49,7 +46,8 @@ class OwnFactors:
     def postpone(self, context: Any) -> None:
         """Note that our PC with this context has the matrix in its place; None takes that back."""
         # A strong reference would close a cycle through PETSc, which nothing could collect.
-        self._context, self._state = context and ref(context), None
+        self._context = context and ref(context)
+        self.unchanged.forget()
         if context:
             pc = context.theirs
             self._matrix, self._types = (
@@ -92,25 +90,3 @@ class OwnFactors:
             return self._detached.getFactorMatrix()
         self.make()
         return factor
-
-    @contextmanager
-    def kept(self, pc: Any, matrix: Any) -> Iterator[None]:
-        """Keep the factors meanwhile, if their matrix was assembled again to the same entries.
-
-        The matrix is None if the PC may get others that we do not see.
-        """
-        if matrix is None or matrix.getType() == "nest" or is_reused(pc):
-            self._state, self._is_same = None, False
-        elif (state := (matrix.handle, matrix.stateGet())) != self._state:
-            is_known = self._state and state[0] == self._state[0] and not pc.getFailedReason()
-            self._is_same = bool(
-                is_known and self._copy.getSizes() == matrix.getSizes() and self._copy.equal(matrix)
-            )
-            self._copy, self._state = self._copy if self._is_same else matrix.copy(), state
-        if is_same := self._is_same:
-            pc.setReusePreconditioner(True)
-        try:
-            yield
-        finally:
-            if is_same:
-                pc.setReusePreconditioner(False)

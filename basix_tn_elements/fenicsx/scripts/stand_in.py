@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from basix_tn_elements.fenicsx.libraries import has_package, load
-from basix_tn_elements.fenicsx.petsc_arrays import is_reused, prefixed_options
+from basix_tn_elements.fenicsx.petsc_arrays import attached, is_reused, prefixed_options
 from basix_tn_elements.fenicsx.scripts.matrices import origin_of
 from basix_tn_elements.fenicsx.scripts.own_factors import OwnFactors
 from basix_tn_elements.fenicsx.solvers.context import Context, unwrapped
@@ -116,9 +116,7 @@ class StandIn:
     @classmethod
     def of(cls, ksp: Any) -> "StandIn":
         """Return the record that a KSP keeps."""
-        if (found := ksp.getAttr(_STAND_IN)) is None:
-            ksp.setAttr(_STAND_IN, found := cls())
-        return found
+        return attached(ksp, _STAND_IN, cls)
 
     @staticmethod
     def release(ksp: Any) -> None:
@@ -127,7 +125,6 @@ class StandIn:
 
     def note_defaults(self, ksp: Any) -> None:
         """Have the types of a ``LinearProblem`` that has named none count as no choice."""
-
         named = prefixed_options(ksp.getOptionsPrefix())
         if not any(name.startswith(("pc_", "sub_", "ksp_type", "ksp_max_it")) for name in named):
             self._defaults = ksp.getType(), ksp.getPC().getType()
@@ -158,7 +155,8 @@ class StandIn:
             operators = matrices or [ksp.getOperators()[1]]
             if refusal := refusal or self._why_leave(ksp, pc, operators, loads):
                 may_keep = matrices is None and refusal == self._refusal
-                with OwnFactors.of(pc).kept(pc, operators[0] if may_keep else None):
+                unchanged = OwnFactors.of(pc).unchanged
+                with unchanged.factors_kept(pc, operators[0] if may_keep else None):
                     yield
                 if count := _count_solves() - before if solves is None else solves:
                     tally[f"left alone, as {refusal}"] += count
