@@ -46,8 +46,9 @@ def register(*, replace: bool = False) -> None:
 
     Args:
         replace: Also turn Basix's own names and enums for BDM and N2E on triangles and tetrahedra
-            into our elements, with the moment interpolant, so that a script gives the same fields.
-            BDM on an interval, which Basix lacks, is ours too. The latest call decides.
+            into our elements, with the moment interpolant, so that a script gives the same fields
+            for data whose trace is continuous. They report the built-in's family. BDM on an
+            interval, which Basix lacks, is ours too. The latest call decides.
     """
     import basix.ufl
 
@@ -68,6 +69,11 @@ def _resolve(given: dict[str, Any], replace: bool) -> Any:
     family, discontinuous = given["family"], given.get("discontinuous", False)
     if isinstance(family, str) and family.startswith(_BROKEN):
         family, discontinuous = family.removeprefix(_BROKEN), True
+    if replace and family == basix.ElementFamily.custom:
+        raise ValueError(
+            "a t-n element has replaced a built-in, so its basix_element has the family 'custom'; "
+            "use the UFL element's element_family, or run the script with --keep-basis"
+        )
     variant = given.get("lagrange_variant", "unset")
     if isinstance(family, str) and family.lower().startswith(arguments.PREFIX):
         interpolation = "point"
@@ -87,6 +93,8 @@ def _resolve(given: dict[str, Any], replace: bool) -> Any:
         discontinuous=discontinuous,
         dtype=arguments.as_dtype(given.get("dtype")),
     )
+    if interpolation == "moment":
+        ours.replaced = basix.ElementFamily[str(arguments.find_family(family))]
     shape = given.get("shape")
     if shape is not None and tuple(shape) != ours.reference_value_shape:
         raise ValueError(f"{family} has shape {ours.reference_value_shape}; leave shape out")

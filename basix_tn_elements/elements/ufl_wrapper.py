@@ -40,6 +40,9 @@ def _quick_class() -> type:
     base: Any = basix.ufl._BasixElement
 
     class TNElement(base):
+        # The family of the built-in that it replaces, by which a script may make more elements.
+        replaced: Any = None
+
         def __init__(self, element: Any) -> None:
             basix.ufl._ElementBase.__init__(
                 self,
@@ -52,6 +55,14 @@ def _quick_class() -> type:
             self._element, self._is_custom = element, True
             if self.basix_element is not element or not self.is_custom_element:
                 raise AttributeError("Basix no longer reads these attributes")
+
+        @property
+        def element_family(self) -> Any:
+            return self.basix_element.family if self.replaced is None else self.replaced
+
+        @property
+        def family_name(self) -> str:
+            return str(self.element_family.name)
 
         def __eq__(self, other: object) -> bool:
             # Basix's own comparison calls the point and moment interpolants equal.

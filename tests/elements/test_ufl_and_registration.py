@@ -67,6 +67,20 @@ def test_register_and_unregister():
     assert basix.ufl.element is original
 
 
+@pytest.mark.parametrize("name", ["BDM", "N2curl"])
+def test_a_script_may_make_more_elements_of_a_replaced_family(name):
+    builtin = basix.ufl.element(name, "triangle", 1)
+    tn.register(replace=True)
+    ours = basix.ufl.element(name, "triangle", 1)
+    assert (ours.family_name, ours.element_family) == (builtin.family_name, builtin.element_family)
+    higher = tn.element(name, "triangle", 4, interpolation="moment")
+    assert higher.family_name == "custom"
+    for family in (ours.family_name, ours.element_family):
+        assert basix.ufl.element(family, "triangle", ours.degree + 3) == higher
+    with pytest.raises(ValueError, match="--keep-basis"):
+        basix.ufl.element(ours.basix_element.family, "triangle", 4)
+
+
 def test_replace():
     others = [("BDM", "quadrilateral", 1), ("BDMCE", "quadrilateral", 1), ("RT", "triangle", 1)]
     others += [(basix.ElementFamily.N2E, basix.CellType.hexahedron, 1), ("P", "interval", 2)]
