@@ -80,6 +80,12 @@ J = ufl.derivative(F, w, u)
 posed = petsc.NonlinearProblem if IS_OLD else petsc.NewtonSolverNonlinearProblem
 newton = NewtonSolver(domain.comm, posed(F, w, J=J))
 found["NewtonSolver"] = [*newton.solve(w), w.x.petsc_vec.norm()]
+w.x.array[:] = 0
+newton, steps = dolfinx.cpp.nls.petsc.NewtonSolver(domain.comm), posed(F, w, J=J)
+newton.setF(steps.F, w.x.petsc_vec.duplicate())
+newton.setJ(steps.J, petsc.create_matrix(steps.a))
+newton.set_form(steps.form)
+found["its C++ base"] = [*newton.solve(w.x.petsc_vec), w.x.petsc_vec.norm()]
 if not IS_OLD:
     w.x.array[:] = 0
     snes = petsc.NonlinearProblem(F, w, J=J, petsc_options=LU, petsc_options_prefix="n_")

@@ -32,7 +32,6 @@ def prepare(swap: bool, auto: bool) -> None:
     on_import("dolfinx.jit", forms)
     if auto:
         on_import("dolfinx.fem.petsc", solvers("patch_dolfinx"))
-        on_import("dolfinx.nls.petsc", solvers("patch_newton"))
         on_import("slepc4py.lib", solvers("patch_slepc"))
     # A worker unpickles its data before it imports the script; a fork server must not do so first.
     on_import("multiprocessing.spawn", workers)

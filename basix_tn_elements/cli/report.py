@@ -33,7 +33,7 @@ class Report:
         if self._auto:
             counts = _recorded("fenicsx.scripts.stand_in", "tally")
             listed = [f"{count} {way}" for way, count in counts.items()]
-            return listed or ["no linear system was solved, so no solver was replaced"]
+            return listed or ["no solve by PETSc was seen, so no solver was replaced"]
         if not (PETSc := _petsc()):
             return []
         seconds = sum(PETSc.Log.Event(name).getPerfInfo(0)["time"] for name in _EVENTS)

@@ -52,12 +52,19 @@ def explain(a: Any, *, dtype: Any = None) -> Explanation:
 
     Args:
         a: A UFL form or a nested list of them; or a `LinearProblem`, for what its last solve used.
+            Under ``basix-tn run --solver auto``, that may be DOLFINx's own.
         dtype: As for `form`; the default is DOLFINx's scalar type.
     """
     versions.require_release()
     options = {"scalar_type": load("dolfinx").default_scalar_type if dtype is None else dtype}
     if isinstance(a, LinearProblem):
         return Explanation(list(_rows(a.ufl_form, options, "")), cast(Any, a).solver.account)
+    if hasattr(a, "solver"):  # DOLFINx's own class, whose form the command has kept
+        from basix_tn_elements.fenicsx.scripts import matrices, stand_in
+
+        if form := matrices.form_of(a.A):
+            account = stand_in.StandIn.of(a.solver).account
+            return Explanation(list(_rows(form, options, "")), account)
     return Explanation(list(_rows(a, options, "")), _solver(a))
 
 

@@ -73,6 +73,12 @@ def matrix_factories() -> Any:
     return load("dolfinx").cpp.fem.petsc
 
 
+def newton_solver() -> Any:
+    """Return the C++ class ``NewtonSolver``, or None in a release that has dropped it."""
+    nls = getattr(load("dolfinx").cpp, "nls", None)
+    return getattr(getattr(nls, "petsc", None), "NewtonSolver", None)
+
+
 def wraps(V: Any, compiled: Any) -> bool:
     """Tell whether a Python function space stands for a C++ one."""
     return getattr(V, "_cpp_object", V) is compiled

@@ -39,7 +39,8 @@ WORTH_KEEPING = 8
 # The solves with one matrix that an eigensolver takes, at least.
 EIGENSOLVER_LOADS = 40
 # A script keeps its own factors for many loads if each takes under so many seconds, and for a
-# matrix of an unknown space with fewer than so many rows.
+# matrix of an unknown space with fewer than so many rows. From that size on, a default iteration
+# that suits its form stays.
 QUICK_SUBSTITUTION, SMALL_UNKNOWN_SPACE = 3e-3, 20_000
 # The seconds that a cycle's kernels take to load.
 LOADING = 0.6

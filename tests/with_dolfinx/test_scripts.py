@@ -78,7 +78,9 @@ def test_solver_auto_reaches_every_factorisation_and_changes_no_result(ranks):
         "left alone, as its factors are so sparse that we would gain nothing": 2,
         "left alone, as our solver gave up (the system is singular to working precision)": 1,
     }
-    steps = sum(found[name][0] for name in ("NewtonSolver", "SNES") if name in found)
+    steps = sum(
+        found[name][0] for name in ("NewtonSolver", "its C++ base", "SNES") if name in found
+    )
     # Each eigensolver takes at least 15 solves.
     assert sum(n for way, n in counts.items() if way.startswith("solved")) >= 6 + steps + 30
 
@@ -108,6 +110,42 @@ def test_solver_auto_chooses_for_a_problem_that_names_nothing(tmp_path):
     (size, residual), rough = (ast.literal_eval(done.stdout) for done in (auto, plain))
     assert size == pytest.approx(rough[0], rel=1e-3) and residual < 1e-12 < rough[1]
     assert "factorisations took" in kept.stderr and "1 solved by MUMPS's LDL" in auto.stderr
+
+
+DEFAULTS = """
+from mpi4py import MPI
+import dolfinx, ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
+from basix_tn_elements import fenicsx
+domain = mesh.create_unit_square(MPI.COMM_WORLD, 90, 90)
+prefix = {} if dolfinx.__version__.startswith("0.9") else {"petsc_options_prefix": "none_"}
+for element, stiffness, mass in (("N1curl", 0, 1), ("P", 1, 1e5), ("P", 1, -900), ("N1curl", 1, 1)):
+    V = fem.functionspace(domain, (element, 1 + (element == "P")))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    D, load = (ufl.grad, x[0]) if element == "P" else (ufl.curl, x[0] * x)
+    a = (stiffness * ufl.inner(D(u), D(v)) + mass * ufl.inner(u, v)) * ufl.dx
+    problem = LinearProblem(a, ufl.inner(load, v) * ufl.dx, **prefix)
+    problem.solver.setTolerances(max_it=60)
+    problem.solve()
+    account = fenicsx.explain(problem).solver
+    residual = problem.A @ problem.solve().x.petsc_vec - problem.b
+    if domain.comm.rank == 0:
+        print(account)
+    assert problem.solver.is_converged and residual.norm() < 1e-3 * problem.b.norm()
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_default_iteration_stays_where_it_suits_until_it_fails(ranks, tmp_path):
+    (script := tmp_path / "script.py").write_text(DEFAULTS)
+    said = dx.mpiexec(ranks, "-m", "basix_tn_elements", "run", "--solver", "auto", script)
+    projection, lagrange, helmholtz, maxwell = said.splitlines()
+    assert (
+        projection == lagrange == "the script's own, as PETSc's default iteration suits this form"
+    )
+    assert helmholtz.startswith("MUMPS's LDLᵀ, as multigrid needs")
+    assert maxwell.startswith("MUMPS's LDLᵀ, as it is the faster")
 
 
 def test_a_method_of_an_immutable_class_is_wrapped_too():

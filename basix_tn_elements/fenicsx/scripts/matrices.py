@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
+import ufl
+
 from basix_tn_elements.fenicsx import versions
 from basix_tn_elements.fenicsx.forms import hook
 
@@ -16,6 +18,19 @@ class Origin:
 
     spaces: list[Any]
     form: Any = None
+
+    @property
+    def suits_ilu(self) -> bool:
+        """Whether the form is of one field, and is a mass or is on a Lagrange space."""
+        if (
+            not isinstance(self.form, ufl.Form)
+            or (element := self.spaces[0].ufl_element()).is_mixed
+        ):
+            return False
+        extract, lowered = ufl.algorithms.extract_type, ufl.algorithms.expand_derivatives(self.form)
+        return element.pullback == ufl.identity_pullback or not any(
+            extract(gradient, ufl.Argument) for gradient in extract(lowered, ufl.classes.Grad)
+        )
 
 
 # By their rows and their identity, for a matrix that a script has made from others.
@@ -37,6 +52,11 @@ def note_form(matrix: Any, form: Any) -> None:
     """Keep a UFL form on its matrix."""
     if origin := matrix.getAttr(_ORIGIN):
         origin.form = form
+
+
+def form_of(matrix: Any) -> Any:
+    """Return the UFL form that was kept on a matrix, or None."""
+    return (origin := matrix.getAttr(_ORIGIN)) and origin.form
 
 
 def origin_of(matrices: list[Any]) -> Origin:

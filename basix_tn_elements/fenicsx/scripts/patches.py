@@ -17,6 +17,7 @@ from basix_tn_elements.fenicsx.scripts.own_factors import OwnFactors
 from basix_tn_elements.fenicsx.scripts.stand_in import StandIn
 from basix_tn_elements.solvers.costs import EIGENSOLVER_LOADS
 
+_JACOBIAN = "basix_tn_jacobian"
 # What a script may do with a factor matrix, beyond giving it settings.
 _USES = (
     "solve solveTranspose solveAdd solveTransposeAdd solveForward solveBackward matSolve "
@@ -54,8 +55,12 @@ def patch_dolfinx(petsc: Any) -> None:
     PETSc = load("petsc4py.PETSc")
 
     def solve(original: Any, ksp: Any, *args: Any, **kwargs: Any) -> Any:
-        with StandIn.of(ksp).around(ksp, None, solves=int(original.__name__ != "setUp")):
-            return original(ksp, *args, **kwargs)
+        record, solves = StandIn.of(ksp), int(original.__name__ != "setUp")
+        while True:
+            with record.around(ksp, None, solves=solves):
+                result = original(ksp, *args, **kwargs)
+            if not (solves and record.wants_retry(ksp)):
+                return result
 
     def drive(original: Any, driver: Any, *args: Any, **kwargs: Any) -> Any:
         snes = driver.getSNES() if isinstance(driver, PETSc.TS) else driver
@@ -114,17 +119,23 @@ def patch_dolfinx(petsc: Any) -> None:
         versions.matrix_factories(), "create_matrix create_matrix_block create_matrix_nest", create
     )
     _wrap(petsc.LinearProblem, "__init__", pose)
+    _patch_newton(versions.newton_solver())
 
 
-def patch_newton(nls: Any) -> None:
-    """Wrap DOLFINx's ``NewtonSolver``."""
+def _patch_newton(NewtonSolver: Any) -> None:
+    """Wrap DOLFINx's C++ class, from which its Python one and those of other packages derive."""
+
+    def note_jacobian(original: Any, newton: Any, J: Any, Jmat: Any) -> None:
+        original(newton, J, Jmat)
+        newton.krylov_solver.setAttr(_JACOBIAN, Jmat)
 
     def solve(original: Any, newton: Any, *args: Any, **kwargs: Any) -> Any:
-        with StandIn.of(ksp := newton.krylov_solver).around(ksp, [newton.A]):
+        ksp = newton.krylov_solver
+        with StandIn.of(ksp).around(ksp, [ksp.getAttr(_JACOBIAN)]):
             return original(newton, *args, **kwargs)
 
-    if hasattr(nls, "NewtonSolver"):
-        _wrap(nls.NewtonSolver, "solve", solve)
+    _wrap(NewtonSolver, "setJ", note_jacobian)
+    _wrap(NewtonSolver, "solve", solve)
 
 
 def patch_slepc(lib: Any) -> None:

@@ -11,8 +11,10 @@ from typing import Any
 
 from basix_tn_elements.fenicsx.libraries import has_package, load
 from basix_tn_elements.fenicsx.petsc_arrays import attached, is_reused, prefixed_options
+from basix_tn_elements.fenicsx.preconditioners.fields import Fields
 from basix_tn_elements.fenicsx.scripts.matrices import origin_of
 from basix_tn_elements.fenicsx.scripts.own_factors import OwnFactors
+from basix_tn_elements.fenicsx.solvers.automatic import AutomaticSolver, Report
 from basix_tn_elements.fenicsx.solvers.context import Context, unwrapped
 from basix_tn_elements.fenicsx.solvers.krylov import OURS
 from basix_tn_elements.solvers import costs
@@ -24,6 +26,7 @@ _ASSEMBLED = ("seqaij", "mpiaij", "nest")
 _HARMLESS = {f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 14, 23, 24, 25)}
 # Those that ask for an error analysis, a Schur complement or a determinant.
 _RESULTS = {f"mat_mumps_icntl_{number}" for number in (11, 19, 33)}
+_DEFAULT_STAYS = "PETSc's default iteration suits this form"
 
 # How many solves went each way, and by the handle of each KSP that we hold, the script's PC.
 tally: Counter[str] = Counter()
@@ -39,6 +42,11 @@ class _Preconditioner(Context):
     def __init__(self, solver: Any, theirs: Any) -> None:
         super().__init__(solver)
         self.theirs, self.failure, self._own = theirs, "", OwnFactors.of(theirs)
+        self.report, self._is_first = Report(), True
+
+    def preSolve(self, pc: Any, ksp: Any, b: Any, x: Any) -> None:
+        super().preSolve(pc, ksp, b, x)
+        self._is_first = True
 
     def setUp(self, pc: Any) -> None:
         self.theirs.setOperators(*pc.getOperators())
@@ -64,11 +72,11 @@ class _Preconditioner(Context):
 
     def solve(self, b: Array, transposed: bool) -> Array:
         solver: Any = self.solver
-        return (
-            solver.solve_unchecked(b)
-            if solver.is_proven and not transposed
-            else solver.solve(b, transposed)
-        )
+        is_proven = solver.is_proven and not transposed
+        x = solver.solve_unchecked(b) if is_proven else solver.solve(b, transposed)
+        if self._is_first:  # a Krylov method's later steps find the work done
+            self.report, self._is_first = solver.report, False
+        return x
 
     def fail(self, pc: Any, x: Any, y: Any, transposed: bool, error: BaseException) -> None:
         if not isinstance(error, Exception):
@@ -109,9 +117,10 @@ class StandIn:
     def __init__(self) -> None:
         self._pc: Any = None
         self._context: Any = None
-        self._size: Any = None
+        self._case: Any = None
         self._defaults: Any = None
-        self._refusal, self._is_busy = "", False
+        self._refusal, self._is_busy, self._default_has_failed = "", False, False
+        self._left = ""
 
     @classmethod
     def of(cls, ksp: Any) -> "StandIn":
@@ -128,6 +137,20 @@ class StandIn:
         named = prefixed_options(ksp.getOptionsPrefix())
         if not any(name.startswith(("pc_", "sub_", "ksp_type", "ksp_max_it")) for name in named):
             self._defaults = ksp.getType(), ksp.getPC().getType()
+
+    @property
+    def account(self) -> str:
+        """What the latest solve used, and why."""
+        if left := self._left or (self._context and self._context.failure):
+            return f"the script's own, as {left}"
+        return str(self._context.report if self._context else Report())
+
+    def wants_retry(self, ksp: Any) -> bool:
+        """Tell whether PETSc's default iteration has just failed. Ours then takes its place."""
+        if self._left != _DEFAULT_STAYS or self._is_busy or ksp.getConvergedReason() >= 0:
+            return False
+        self._default_has_failed, self._case = True, None
+        return True
 
     @contextmanager
     def around(
@@ -151,9 +174,11 @@ class StandIn:
             yield
             return
         pc, before, self._is_busy = ksp.getPC(), _count_solves() if solves is None else 0, True
+        is_default = self._defaults == (ksp.getType(), pc.getType())
         try:
             operators = matrices or [ksp.getOperators()[1]]
-            if refusal := refusal or self._why_leave(ksp, pc, operators, loads):
+            self._left = refusal = refusal or self._why_leave(ksp, pc, operators, loads, is_default)
+            if refusal:
                 may_keep = matrices is None and refusal == self._refusal
                 unchanged = OwnFactors.of(pc).unchanged
                 with unchanged.factors_kept(pc, operators[0] if may_keep else None):
@@ -165,10 +190,13 @@ class StandIn:
                     yield
         finally:
             self._is_busy = False
+            if is_default:  # PETSc fills in the types at the first solve
+                self._defaults = ksp.getType(), pc.getType()
 
-    def _why_leave(self, ksp: Any, pc: Any, matrices: list[Any], loads: int) -> str | None:
+    def _why_leave(
+        self, ksp: Any, pc: Any, matrices: list[Any], loads: int, is_default: bool
+    ) -> str:
         kind, own = pc.getType(), OwnFactors.of(pc)
-        is_default = self._defaults == (ksp.getType(), kind)
         if kind not in ("lu", "cholesky") and not is_default:
             return f"the script chose {ksp.getType() or 'gmres'} with {kind or 'the default PC'}"
         if not all(A and A.getType() in _ASSEMBLED for A in matrices):
@@ -176,12 +204,10 @@ class StandIn:
         if own.is_claimed or (ksp.comm.size > 1 and ksp.comm.tompi4py().allreduce(own.was_read)):
             self._drop()
             return "the script uses the factors themselves"
-        if matrices[0].getSizes() != self._size or (self._context and self._context.theirs != pc):
+        case = matrices[0].getSizes(), is_default
+        if case != self._case or (self._context and self._context.theirs != pc):
             self._drop()
-            self._size, self._refusal = (
-                matrices[0].getSizes(),
-                self._take_over(ksp, pc, matrices, is_default),
-            )
+            self._case, self._refusal = case, self._take_over(ksp, pc, matrices, is_default)
         if context := self._context:
             solver = context.solver
             solver.expected_loads = loads
@@ -200,9 +226,6 @@ class StandIn:
 
     def _take_over(self, ksp: Any, pc: Any, matrices: list[Any], is_default: bool) -> str:
         """Make our PC, or say why not."""
-        from basix_tn_elements.fenicsx.preconditioners.fields import Fields
-        from basix_tn_elements.fenicsx.solvers.automatic import AutomaticSolver
-
         if not has_package("mumps"):
             return "this PETSc has no MUMPS"
         PETSc, origin, comm = load("petsc4py.PETSc"), origin_of(matrices), ksp.comm.tompi4py()
@@ -213,6 +236,9 @@ class StandIn:
             else costs.is_thin(fields.fill, size)
         ):
             return "its factors are so sparse that we would gain nothing"
+        is_large = size >= costs.SMALL_UNKNOWN_SPACE
+        if is_default and is_large and not self._default_has_failed and origin.suits_ilu:
+            return _DEFAULT_STAYS
         options = {
             k: v
             for k, v in prefixed_options(pc.getOptionsPrefix()).items()
