@@ -30,7 +30,8 @@ SELECTIONS = {
         "reports_what ctrl_c generic takes_sources a_loaded_cavity one_watt outflow_of_darcy "
         "rules_hold[preonly hermitian newtons_method shift_and_invert hexahedra plate_under "
         "coils_divergence layout0 layout3 outputs_and_ports not_affine over_five_decades "
-        "same_answer[cavity same_answer[scattering no_result[1] names_nothing until_it_fails[1"
+        "same_answer[cavity same_answer[scattering no_result[1] names_nothing until_it_fails[1 "
+        "dead_problem"
     ),
     "complex": (
         "test_forms.py::test_generated_types constants_by_material test_si_units.py::test_program "

@@ -22,7 +22,6 @@ from petsc4py import PETSc
 
 import basix_tn_elements as tn
 from basix_tn_elements.fenicsx import versions
-from basix_tn_elements.fenicsx.petsc_arrays import prefixed_options
 from basix_tn_elements.fenicsx.solvers import planning
 from basix_tn_elements.solvers import costs
 
@@ -102,10 +101,7 @@ def solve(a, L, bcs=()):
 def plain_problem(a, L, **arguments):
     """DOLFINx's own class, in any release."""
     problem = object.__new__(dolfinx.fem.petsc.LinearProblem)
-    # 0.9 keeps options under the object's address, so it would get those of a dead problem.
-    stale = f"dolfinx_solve_{id(problem)}"
-    for name in prefixed_options(stale):
-        PETSc.Options(stale).delValue(name)
+    versions.drop_inherited_options(problem)
     problem.__init__(a, L, **versions.problem_options(f"plain{next(_numbers)}_"), **arguments)
     return problem
 

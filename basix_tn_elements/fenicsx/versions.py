@@ -49,6 +49,18 @@ def problem_options(prefix: str) -> dict[str, str]:
     return {"petsc_options_prefix": prefix} if release() >= (0, 10) else {}
 
 
+def drop_inherited_options(problem: Any) -> None:
+    """Keep a new ``LinearProblem`` from the options of a dead one, before it is initialised.
+
+    0.9 leaves each problem's options in PETSc's database, under its address. An address that is
+    used again on some ranks only would make them hang.
+    """
+    database = load("petsc4py.PETSc").Options()
+    for name in database.getAll() if release() < (0, 10) else ():
+        if name.startswith(f"dolfinx_solve_{id(problem)}"):
+            database.delValue(name)
+
+
 def problem_keywords(arguments: Sequence[Any]) -> dict[str, Any]:
     """Name the arguments of ``LinearProblem`` after a and L, which 0.9 also takes by position."""
     names = ("bcs", "u", "petsc_options", "form_compiler_options", "jit_options")

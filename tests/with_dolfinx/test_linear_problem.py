@@ -276,6 +276,15 @@ def test_options_for_other_solvers_stay_and_monitors_run(any_size):
     assert len(seen) - 1 == problem.solver.getIterationNumber() > 2 and seen[-1] < 1e-8 * seen[0]
 
 
+def test_options_that_one_rank_has_from_a_dead_problem_are_not_read():
+    a, L, bcs = wave(fem.functionspace(spread(4, 2), ("N1curl", 2)), 1.0)
+    problem = fenicsx.LinearProblem.__new__(fenicsx.LinearProblem)
+    if dx.WORLD.rank == 0:
+        PETSc.Options(f"dolfinx_solve_{id(problem)}")["pc_type"] = "no_such_type"
+    problem.__init__(a, L, bcs=bcs)
+    assert dx.distance(problem.solve(), dx.solve(a, L, bcs)) < 1e-9
+
+
 def test_a_form_with_no_stiffness(any_size):
     V = fem.functionspace(spread(3, 2), ("N2curl", 3))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)

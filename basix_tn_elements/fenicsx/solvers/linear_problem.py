@@ -69,6 +69,7 @@ class LinearProblem:
         given = {
             str(k).lstrip("-"): v for k, v in (kwargs.pop("petsc_options", None) or {}).items()
         }
+        versions.drop_inherited_options(self)
         with accelerated():
             cast(Any, super()).__init__(a, L, **versions.problem_options(prefix), **kwargs)
 
