@@ -279,9 +279,11 @@ def test_options_for_other_solvers_stay_and_monitors_run(any_size):
 def test_options_that_one_rank_has_from_a_dead_problem_are_not_read():
     a, L, bcs = wave(fem.functionspace(spread(4, 2), ("N1curl", 2)), 1.0)
     problem = fenicsx.LinearProblem.__new__(fenicsx.LinearProblem)
+    options = PETSc.Options(f"dolfinx_solve_{id(problem)}")
     if dx.WORLD.rank == 0:
-        PETSc.Options(f"dolfinx_solve_{id(problem)}")["pc_type"] = "no_such_type"
+        options["pc_type"] = "no_such_type"
     problem.__init__(a, L, bcs=bcs)
+    options.delValue("pc_type")
     assert dx.distance(problem.solve(), dx.solve(a, L, bcs)) < 1e-9
 
 
