@@ -80,6 +80,7 @@ def sweeps(args):
 
 
 def mixed(_):
+    measure("peers.mixed", "A-V", 1, 22)  # compile
     keys = [(name, *size) for name in ("A-V", "multiplier") for size in ((1, 26), (2, 14))]
     return report.mixed({key[:2]: measure("peers.mixed", *key) for key in keys})
 
