@@ -1,6 +1,6 @@
 """Run the speed benchmarks. Print every table, and write the main ones into the docs.
 
-Needs environment.yml and benchmarks/requirements.txt. All parts take about three hours.
+Needs environment.yml and benchmarks/requirements.txt. All parts take up to three hours.
 """
 
 import argparse
