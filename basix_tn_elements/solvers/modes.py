@@ -175,10 +175,7 @@ def _search(
         return once(once(x)) if abs(value) < abs(shift) / 10 else twice(x)
 
     def operator(x: Array) -> Array:
-        y = twice(x)
-        for _ in range(2 if len(basis) else 0):
-            y = y - pencil.gram(basis, y[None])[:, 0] @ basis
-        return y
+        return pencil.deflated(twice(x), basis)
 
     def gains(modes: Modes) -> Array:
         return modes.values / (modes.values - shift) ** 2

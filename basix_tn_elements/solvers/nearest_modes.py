@@ -53,10 +53,7 @@ def by_distance(
         return solve(pencil.stiffness(x))
 
     def operator(x: Array) -> Array:
-        y = once(low(pencil.stiffness(x)) if low else x)
-        for _ in range(2 if len(basis) else 0):
-            y = y - pencil.gram(basis, y[None])[:, 0] @ basis
-        return y
+        return pencil.deflated(once(low(pencil.stiffness(x)) if low else x), basis)
 
     def within(basis: Array) -> Modes:
         """Return the modes of a span, nearest first. No product needs M to be definite."""

@@ -102,6 +102,12 @@ class Pencil:
         """Return each one's 2-norm."""
         return np.sqrt(self.ranks.sum(np.linalg.norm(vectors, axis=1) ** 2))
 
+    def deflated(self, x: Array, basis: Array) -> Array:
+        """Return a vector less its part in the span of an orthonormal set."""
+        for _ in range(2 if len(basis) else 0):
+            x = x - self.gram(basis, x[None])[:, 0] @ basis
+        return x
+
     def orthonormal(self, vectors: Array, against: Array) -> Array:
         """Return a basis of what some vectors add to an orthonormal set."""
         vectors = vectors / self.norms(vectors)[:, None]

@@ -20,10 +20,7 @@ from basix_tn_elements.fenicsx.preconditioners.fields import Fields
 from basix_tn_elements.fenicsx.solvers.planning import Plan
 from basix_tn_elements.fenicsx.spaces.recognition import piola_family
 from basix_tn_elements.solvers import modes
-from basix_tn_elements.solvers.mode_search import (
-    as_request,
-    is_small,
-)
+from basix_tn_elements.solvers.mode_search import as_request, is_small
 from basix_tn_elements.solvers.pencil import Modes
 from basix_tn_elements.support.arrays import Array
 from basix_tn_elements.support.threads import serial_blas
